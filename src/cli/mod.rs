@@ -1,0 +1,90 @@
+//! The commands. Results go to standard output, and all else to standard error.
+
+mod id;
+mod query;
+mod serve;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use crate::demo;
+
+/// A stateless identity mediation gateway for hospitals.
+#[derive(Parser)]
+#[command(name = "crossward", version)]
+enum Command {
+    /// Start a small federation on loopback, and show what it does
+    Demo(demo::Options),
+    /// Run a gateway
+    Gateway {
+        /// gateway.toml; CROSSWARD_LISTEN and the like override it
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Run a hospital's identity provider
+    Idp {
+        /// idp.toml; CROSSWARD_LISTEN and the like override it
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Derive and reverse local IDs
+    #[command(subcommand)]
+    Id(IdCommand),
+    /// Get an access token from your own IdP
+    Token(query::Asking),
+    /// Read a patient's record at another hospital
+    Query(query::Query),
+}
+
+#[derive(Subcommand)]
+enum IdCommand {
+    /// Print the local ID for a global one
+    Issue(id::Issue),
+    /// Print the global ID behind a local one
+    Resolve(id::Resolve),
+}
+
+pub(crate) fn run() -> ExitCode {
+    match execute(Command::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader, `head` perhaps, has all that it wants.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(options) => {
+            serve::log(options.log_level());
+            block_on(demo::run(options))
+        }
+        Command::Gateway { config } => block_on(serve::gateway(&config)),
+        Command::Idp { config } => block_on(serve::idp(&config)),
+        Command::Id(IdCommand::Issue(issue)) => issue.run(),
+        Command::Id(IdCommand::Resolve(resolve)) => resolve.run(),
+        Command::Token(asking) => block_on(asking.print_token()),
+        Command::Query(query) => block_on(query.run()),
+    }
+}
+
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::runtime::Runtime::new()?.block_on(work)
+}
+
+/// Prints a result. Unlike `println!`, it does not panic when the reader has gone.
+fn print(result: impl std::fmt::Display) -> Result<()> {
+    Ok(writeln!(std::io::stdout(), "{result}")?)
+}

@@ -1,0 +1,87 @@
+//! Reading configuration files, strictly, and the secrets that they point at.
+
+use anyhow::{Context as _, Result, anyhow, bail};
+use figment::providers::{Env, Format, Toml};
+use figment::{Figment, Source};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use std::path::Path;
+use zeroize::Zeroizing;
+
+/// A path that is relative to the file that gives it.
+pub(crate) use figment::value::magic::RelativePathBuf as FilePath;
+
+const PREFIX: &str = "CROSSWARD_";
+
+/// Reads one TOML file.
+pub(crate) fn from_file<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    extract(path, Figment::new())
+}
+
+/// Reads one TOML file, overridden by `CROSSWARD_KEY` and `CROSSWARD_TABLE__KEY`.
+pub(crate) fn from_file_and_environment<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    extract(path, Figment::from(Env::prefixed(PREFIX).split("__")))
+}
+
+fn extract<T: DeserializeOwned>(path: &Path, overrides: Figment) -> Result<T> {
+    // Read here first, for errors that name the cause.
+    read_text(path)?;
+    Figment::from(Toml::file_exact(path)).merge(overrides).extract().map_err(|error| {
+        let key = error.path.join(".");
+        let source = error.metadata.as_ref().and_then(|metadata| metadata.source.as_ref());
+        let is_from_environment =
+            error.metadata.is_some() && !matches!(source, Some(Source::File(_)));
+        match (key.as_str(), is_from_environment) {
+            ("", _) => anyhow!("{}: {}", path.display(), error.kind),
+            (_, true) => anyhow!(
+                "{PREFIX}{}, in the environment: {}",
+                error.path.join("__").to_uppercase(),
+                error.kind
+            ),
+            (_, false) => anyhow!("{}: key `{key}`: {}", path.display(), error.kind),
+        }
+    })
+}
+
+/// A text file, without its byte-order mark, in memory that is wiped.
+pub(crate) fn read_text(path: &Path) -> Result<Zeroizing<String>> {
+    let bytes = Zeroizing::new(
+        std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?,
+    );
+    match str::from_utf8(&bytes) {
+        Ok(text) if !text.contains('\0') => {
+            Ok(Zeroizing::new(text.trim_start_matches('\u{feff}').to_owned()))
+        }
+        _ => bail!("{} is not UTF-8 text; save it as UTF-8", path.display()),
+    }
+}
+
+/// Reads a text file and makes something of it. An error names the file.
+pub(crate) fn read_with<T, E: Into<anyhow::Error>>(
+    path: &FilePath,
+    parse: impl FnOnce(&str) -> Result<T, E>,
+) -> Result<T> {
+    let path = path.relative();
+    parse(&read_text(&path)?).map_err(Into::into).with_context(|| path.display().to_string())
+}
+
+/// How much a server logs.
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogLevel {
+    Off,
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+    Trace,
+}
+
+/// A constant of any `NonZero` type. Zero does not compile.
+macro_rules! positive {
+    ($number:expr) => {
+        const { std::num::NonZero::new($number).unwrap() }
+    };
+}
+pub(crate) use positive;

@@ -1,0 +1,140 @@
+//! A whole federation on loopback: four contexts, a gateway and two small repositories.
+
+mod folder;
+mod load;
+mod pki;
+mod records;
+mod repository;
+mod setup;
+mod story;
+
+use anyhow::{Context as _, Result, bail};
+use serde_json::{Map, Value, json};
+use std::path::{Path, PathBuf};
+
+use crate::config::{LogLevel, from_file};
+use crate::fhir::url::Base;
+use crate::gateway::{self, Gateway};
+use crate::idp::{self, Idp};
+use crate::net::serve::{self, Server};
+use folder::Folder;
+use load::Source;
+
+const CONTEXTS: [&str; 4] = ["general", "psychiatric", "dispatch", "ambulance"];
+const HOSPITALS: [&str; 2] = ["general", "psychiatric"];
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Keep the federation running, until Ctrl-C
+    #[arg(long, requires = "dir")]
+    serve: bool,
+    /// Where its keys and configuration go; a restart keeps them
+    #[arg(long, requires = "serve")]
+    dir: Option<PathBuf>,
+    /// Load this folder of FHIR bundles into both hospitals
+    #[arg(long, value_name = "DIR", requires = "serve")]
+    data: Option<PathBuf>,
+    /// Use this FHIR server in place of a context's embedded one
+    #[arg(long, value_name = "CONTEXT=URL", requires = "serve", value_parser = for_context::<Base>)]
+    repository: Vec<(String, Base)>,
+}
+
+fn for_context<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<(String, T)> {
+    match text.split_once('=') {
+        Some((name, value)) if CONTEXTS.contains(&name) => {
+            Ok((name.into(), value.parse().map_err(|error| anyhow::anyhow!("{error}"))?))
+        }
+        _ => bail!("expected CONTEXT=…, where CONTEXT is one of {}", CONTEXTS.join(", ")),
+    }
+}
+
+impl Options {
+    pub(crate) fn log_level(&self) -> LogLevel {
+        if self.serve { LogLevel::Info } else { LogLevel::Warn }
+    }
+}
+
+/// The servers of a running demo.
+struct Running {
+    folder: Folder,
+    gateway: Server,
+    others: Vec<Server>,
+    /// The content of `ready.json`.
+    ready: Value,
+}
+
+pub(crate) async fn run(options: Options) -> Result<()> {
+    let Some(dir) = &options.dir else {
+        let scratch = tempfile::tempdir()?;
+        return story::tell(start(scratch.path(), &options).await?).await;
+    };
+    let terminated = serve::termination()?;
+    let running = start(dir, &options).await?;
+    running.folder.announce(&running.ready)?;
+    eprintln!("{}", story::invitation(dir, &running.ready));
+    terminated.await;
+    running.folder.withdraw()?;
+    running.gateway.stop().await;
+    futures_util::future::join_all(running.others.into_iter().map(Server::stop)).await;
+    Ok(())
+}
+
+async fn start(dir: &Path, options: &Options) -> Result<Running> {
+    // Read first, so that a wrong path leaves nothing behind.
+    let given = options.data.as_deref().map(Source::read_folder).transpose()?;
+    let mut folder = Folder::open(dir).await?;
+    for (context, url) in &options.repository {
+        folder.set_repository(context, url)?;
+    }
+    let remembered = match &options.data {
+        Some(data) => folder.remember_data(data).map(|()| None)?,
+        None => folder.data().map(Source::read_folder).transpose()?,
+    };
+
+    let (mut others, mut contexts) = (Vec::new(), Map::new());
+    for name in CONTEXTS {
+        let path = folder.path().join(name).join("idp.toml");
+        let config: idp::Config = from_file(&path)?;
+        let mut about = Map::from_iter([(
+            "idp".into(),
+            json!(format!("https://localhost:{}", config.listen.port())),
+        )]);
+        if let Some(url) = config.repository.as_ref().map(|repository| &repository.url) {
+            about.insert("repository".into(), json!(url.to_string()));
+            let embedded = folder.embedded_repository(name, url);
+            if let Some(address) = embedded {
+                others.push(Server::start(
+                    folder.listen(address).await?,
+                    None,
+                    repository::handler(url),
+                )?);
+            }
+            if HOSPITALS.contains(&name) && (embedded.is_some() || given.is_some()) {
+                let story = [records::of(name)];
+                let sources = given.as_deref().or(remembered.as_deref()).unwrap_or(&story);
+                about.extend(
+                    load::load(sources, &config)
+                        .await
+                        .with_context(|| format!("cannot load the records of {name}"))?,
+                );
+            }
+        }
+        let listener = folder.listen(config.listen).await?;
+        others.push(Idp::new(config).with_context(|| path.display().to_string())?.serve(listener)?);
+        contexts.insert(name.into(), about.into());
+    }
+    let gateway = start_gateway(&mut folder).await?;
+    let ready = json!({
+        "gateway": format!("https://localhost:{}", gateway.address.port()),
+        "doctor": {"name": records::GP.0, "system": records::NPI, "value": records::GP.1},
+        "contexts": contexts,
+    });
+    Ok(Running { folder, gateway, others, ready })
+}
+
+async fn start_gateway(folder: &mut Folder) -> Result<Server> {
+    let path = folder.path().join("gateway.toml");
+    let config: gateway::Config = from_file(&path)?;
+    let listener = folder.listen(config.listen).await?;
+    Gateway::new(config).with_context(|| path.display().to_string())?.serve(listener)
+}

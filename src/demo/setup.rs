@@ -1,0 +1,160 @@
+//! The keys, certificates and configuration of a new demo federation.
+
+use anyhow::Result;
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::net::SocketAddr;
+use zeroize::Zeroizing;
+
+use super::HOSPITALS;
+use super::folder::embedded_url;
+use super::pki::{Authority, Credential};
+use crate::id::Keyring;
+use crate::policy::{SHIPPED_POLICIES, SHIPPED_SECTIONS};
+use crate::protocol::keys::{ExchangeKey, SigningKey, random};
+use crate::protocol::page::PageKey;
+
+/// The example's global ID systems are the demo's.
+const EXAMPLE_FEDERATION: &str = include_str!("../../config/federation.toml");
+
+type File = (String, Zeroizing<String>);
+
+#[derive(Default)]
+struct Files(Vec<File>);
+
+impl Files {
+    fn add(&mut self, name: impl Into<String>, content: impl Into<Zeroizing<String>>) {
+        self.0.push((name.into(), content.into()));
+    }
+
+    fn add_credential(&mut self, stem: &str, (certificate, key): Credential) {
+        self.add(format!("{stem}.pem"), certificate);
+        self.add(format!("{stem}.key"), key);
+    }
+}
+
+/// Every file of the folder, by its path there.
+pub(super) fn files(
+    gateway: SocketAddr,
+    idps: &[(&str, SocketAddr)],
+    embedded: &BTreeMap<String, SocketAddr>,
+) -> Result<Vec<File>> {
+    let (authority, mut files) = (Authority::new()?, Files::default());
+    files.add_credential("ca", authority.own());
+    files.add_credential("gateway", authority.server("gateway.example")?);
+    files.add("gateway-signing.key", SigningKey::generate_pem()?);
+    files.add("gateway-page.key", PageKey::generate_hex());
+    files.add("gateway.toml", gateway_toml(gateway, embedded)?);
+
+    let mut federation: toml_edit::DocumentMut = EXAMPLE_FEDERATION.parse()?;
+    federation.retain(|key, _| matches!(key, "format" | "system"));
+    let mut federation = federation.to_string();
+    let port = gateway.port();
+    write!(
+        federation,
+        "\n[[gateway]]\nname = \"gateway\"\nurl = \"https://localhost:{port}\"\ncertificate_name = \"gateway.example\"\n"
+    )?;
+    for &(name, listen) in idps {
+        let (signing, exchange, reference) = (
+            SigningKey::generate_pem()?,
+            ExchangeKey::generate_pem(),
+            format!("urn:example:{name}"),
+        );
+        write!(
+            federation,
+            r#"
+[[context]]
+name = "{name}"
+reference = "{reference}"
+idp_url = "https://localhost:{}"
+certificate_domain = "{name}.example"
+signing_keys = ["{}"]
+exchange_keys = ["{}"]
+gateways = ["gateway"]
+"#,
+            listen.port(),
+            SigningKey::from_pem(&signing)?.public.encode(),
+            ExchangeKey::from_pem(&exchange)?.public.encode(),
+        )?;
+        files.add(format!("{name}/signing.key"), signing);
+        files.add(format!("{name}/exchange.key"), exchange);
+        files.add(
+            format!("{name}/keyring.toml"),
+            Keyring::from_secret(&reference, &random(), &random()).to_toml(),
+        );
+        files.add(format!("{name}/policies.cedar"), SHIPPED_POLICIES.to_owned());
+        files.add(format!("{name}/sections.toml"), SHIPPED_SECTIONS.to_owned());
+        files.add(format!("{name}/idp.toml"), idp_toml(name, listen, embedded.get(name))?);
+        files.add(format!("{name}/client.toml"), client_toml(name));
+        files.add_credential(
+            &format!("{name}/idp"),
+            authority.server(&format!("idp.{name}.example"))?,
+        );
+        files.add_credential(
+            &format!("{name}/client"),
+            authority.client(&format!("ehr.{name}.example"))?,
+        );
+    }
+    files.add("federation.toml", federation);
+    Ok(files.0)
+}
+
+fn tls(stem: &str, ca: &str) -> String {
+    format!("[tls]\ncertificate = \"{stem}.pem\"\nkey = \"{stem}.key\"\nca = \"{ca}\"\n")
+}
+
+fn gateway_toml(listen: SocketAddr, embedded: &BTreeMap<String, SocketAddr>) -> Result<String> {
+    let mut text = format!(
+        r#"name = "gateway"
+listen = "{listen}"
+federation = "federation.toml"
+signing_keys = ["gateway-signing.key"]
+page_keys = ["gateway-page.key"]
+
+{}"#,
+        tls("gateway", "ca.pem"),
+    );
+    for (name, address) in embedded {
+        write!(text, "\n[repository.{name}]\nurl = \"{}\"\n", embedded_url(*address))?;
+    }
+    Ok(text)
+}
+
+fn idp_toml(name: &str, listen: SocketAddr, repository: Option<&SocketAddr>) -> Result<String> {
+    let mut text = format!(
+        r#"context = "{name}"
+listen = "{listen}"
+federation = "../federation.toml"
+keyring = "keyring.toml"
+signing_key = "signing.key"
+exchange_keys = ["exchange.key"]
+policies = "policies.cedar"
+sections = "sections.toml"
+
+{}
+[[client]]
+certificate_name = "ehr.{name}.example"
+rights = ["token", "enrol", "consent", "event", "desk"]
+"#,
+        tls("idp", "../ca.pem"),
+    );
+    if let Some(address) = repository {
+        write!(text, "\n[repository]\nurl = \"{}\"\n", embedded_url(*address))?;
+        let hospitals =
+            HOSPITALS.into_iter().filter(|other| *other != name).map(|other| (other, "*", "*"));
+        for (context, role, purpose) in hospitals.chain([("ambulance", "paramedic", "ETREAT")]) {
+            write!(
+                text,
+                "\n[[believe]]\ncontext = \"{context}\"\nroles = [\"{role}\"]\npurposes = [\"{purpose}\"]\n"
+            )?;
+        }
+    }
+    Ok(text)
+}
+
+fn client_toml(name: &str) -> String {
+    format!(
+        "context = \"{name}\"\ngateway = \"gateway\"\nfederation = \"../federation.toml\"\n\n{}",
+        tls("client", "../ca.pem")
+    )
+}

@@ -1,0 +1,138 @@
+//! The story that `crossward demo` tells. Every ID, result and refusal in it comes from
+//! a request, and it stops with an error if one is not as the story says.
+
+use anyhow::{Context as _, Result, bail, ensure};
+use bytes::Bytes;
+use http::Method;
+use serde_json::Value;
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use super::records::{GP, NPI, PATIENT, SSN, STRANGER};
+use super::{Running, start_gateway};
+use crate::client::{HospitalClient, Refused};
+use crate::config::from_file;
+use crate::fhir::tree::{Node, Tree};
+use crate::fhir::{bundle, summary, url};
+use crate::idp;
+use crate::net::repository::Repository;
+use crate::protocol::messages::TokenRequest;
+
+const SEARCH: &str = "Observation?_count=2";
+
+fn say(line: impl std::fmt::Display) -> Result<()> {
+    Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
+pub(super) async fn tell(mut running: Running) -> Result<()> {
+    let dir = running.folder.path().to_owned();
+    let here = id_in_repository(&dir, "general", "Patient", SSN, PATIENT.1).await?;
+    let there = id_in_repository(&dir, "psychiatric", "Patient", SSN, PATIENT.1).await?;
+    say(format_args!(
+        "1. Two hospitals know {} by unrelated IDs, each derived from her SSN.",
+        PATIENT.0
+    ))?;
+    say(format_args!("   general      {here}\n   psychiatric  {there}\n"))?;
+
+    let client = HospitalClient::load(&dir.join("general/client.toml"))?;
+    let token_of = async |(_, npi)| {
+        let doctor = id_in_repository(&dir, "general", "Practitioner", NPI, npi).await?;
+        anyhow::Ok(client.token(&TokenRequest::new(&doctor, &here)).await?.access_token)
+    };
+    let (token, search) =
+        (token_of(GP).await?, client.url("psychiatric", &format!("{SEARCH}&patient={here}")));
+    say(format_args!("2. Her GP at general asks psychiatric, and is answered in general's IDs."))?;
+    say(format_args!("   GET /psychiatric/fhir/{SEARCH}&patient={}", short(&here)))?;
+    let next = show(&client.get(&search, &token).await?, &there)?
+        .context("the first page has no next link")?;
+
+    say(format_args!("\n3. {}, also at general, has nothing to do with her.", STRANGER.0))?;
+    match client
+        .get(&search, &token_of(STRANGER).await?)
+        .await
+        .map_err(anyhow::Error::downcast::<Refused>)
+    {
+        Err(Ok(refused)) => say(format_args!("   {}: {}", refused.status, refused.diagnostics))?,
+        Err(Err(error)) => return Err(error),
+        Ok(_) => bail!("the stranger was answered"),
+    }
+
+    running.gateway.stop().await;
+    let _replacement = start_gateway(&mut running.folder).await?;
+    say("\n4. The gateway is replaced. The new one was told nothing, and the search goes on.")?;
+    say(format_args!("   GET {}", short_link(client.gateway.after(&next).unwrap_or(&next))))?;
+    show(&client.get(&next, &token).await?, &there)?;
+    say("\nTo try it yourself: crossward demo --serve --dir demo")
+}
+
+/// Asks a hospital's own repository, as its own staff could.
+async fn id_in_repository(
+    dir: &Path,
+    hospital: &str,
+    type_name: &str,
+    system: &str,
+    number: &str,
+) -> Result<String> {
+    let config: idp::Config = from_file(&dir.join(hospital).join("idp.toml"))?;
+    let repository = Repository::new(
+        &config.repository.context("the hospital has no repository")?,
+        Duration::from_secs(10),
+    )?;
+    let path =
+        url::with_query(&format!("/{type_name}"), [("identifier", format!("{system}|{number}"))]);
+    let response = repository.send(repository.request(Method::GET, &path, Bytes::new())?).await?;
+    let found: Value =
+        serde_json::from_slice(repository.client.read(response, 1 << 20).await?.body())?;
+    Ok(found
+        .pointer("/entry/0/resource/id")
+        .and_then(Value::as_str)
+        .context("a person of the story is missing")?
+        .to_owned())
+}
+
+/// Prints a page, and gives its next link.
+fn show(page: &[u8], foreign_id: &str) -> Result<Option<String>> {
+    ensure!(
+        !String::from_utf8_lossy(page).contains(foreign_id),
+        "the other hospital's ID has crossed"
+    );
+    let tree = Tree::parse(page, 128)?;
+    for resource in tree.root().at_path("entry.resource") {
+        let at = |path| resource.at_path(path).pop().and_then(Node::value).unwrap_or_default();
+        let (patient, doctor) =
+            (short(&at("subject.reference")), short(&at("performer.reference")));
+        say(format_args!(
+            "   {}  {:22}  {patient}  {doctor}",
+            at("effectiveDateTime"),
+            summary::subject(resource)
+        ))?;
+    }
+    Ok(bundle::link(tree.root(), "next").map(Into::into))
+}
+
+/// An ID, or a reference, cut to fit the screen.
+fn short(text: &str) -> String {
+    cut(text, '/', 8)
+}
+
+fn short_link(link: &str) -> String {
+    cut(link, '=', 24)
+}
+
+fn cut(text: &str, after: char, keep: usize) -> String {
+    let end = text.rfind(after).map_or(0, |at| at + 1) + keep;
+    format!("{}…", text.get(..end).unwrap_or(text))
+}
+
+/// What to say when `--serve` is ready.
+pub(super) fn invitation(dir: &Path, ready: &Value) -> String {
+    let text = |pointer| ready.pointer(pointer).and_then(Value::as_str);
+    let (dir, gateway) = (dir.display(), text("/gateway").unwrap_or_default());
+    let doctor = text("/contexts/general/doctor").unwrap_or("DOCTOR_ID");
+    let patient = text("/contexts/general/patients/0/id").unwrap_or("PATIENT_ID");
+    format!(
+        "The gateway is at {gateway}, and {dir}/ready.json lists the people. Ctrl-C stops it. Try:\n\n  \
+         crossward query --client {dir}/general/client.toml --to psychiatric \\\n    --doctor {doctor} \\\n    --patient {patient} Observation\n"
+    )
+}

@@ -1,0 +1,15 @@
+//! FHIR R4 without any I/O: requests, documents, sections and the rewriting rules.
+
+pub(crate) mod bundle;
+pub(crate) mod media;
+pub(crate) mod outcome;
+pub(crate) mod ownership;
+pub(crate) mod reference;
+pub(crate) mod request;
+pub(crate) mod rewrite;
+pub(crate) mod schema;
+pub(crate) mod section;
+pub(crate) mod summary;
+pub(crate) mod time;
+pub(crate) mod tree;
+pub(crate) mod url;

@@ -1,0 +1,117 @@
+//! The forms that `Reference.reference` takes.
+
+use serde::{Deserialize, Serialize};
+
+use super::schema;
+use super::tree::Node;
+use super::url::{self, Address};
+use crate::id::LocalId;
+
+/// A business identifier. A missing system is empty.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Identifier {
+    #[serde(default)]
+    pub(crate) system: String,
+    pub(crate) value: String,
+}
+
+/// What a repository's reference knows a resource by.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Handle {
+    Id(String),
+    Identifier(Identifier),
+}
+
+pub(crate) enum Literal<'a> {
+    /// `#c1`
+    Contained(&'a str),
+    /// `Patient/1`, with or without a base and a version, or `Patient?identifier=a|b`.
+    Resource(Pointer<'a>),
+    /// A URN, or a URL of no FHIR shape.
+    Opaque,
+}
+
+pub(crate) struct Pointer<'a> {
+    pub(crate) type_name: &'static str,
+    /// `None` if it is on another server, or is a search that names nobody outright.
+    pub(crate) handle: Option<Handle>,
+    pub(crate) version: Option<&'a str>,
+    pub(crate) is_absolute: bool,
+}
+
+impl Identifier {
+    /// `None` if the element has no value.
+    pub(crate) fn of(node: Node<'_>) -> Option<Self> {
+        let system = node.text("system").unwrap_or_default().into_owned();
+        Some(Self { system, value: node.text("value")?.into_owned() })
+    }
+
+    /// Reads a token search value, `system|value`.
+    pub(crate) fn from_token(token: &str) -> Self {
+        let (system, value) = token.split_once('|').unwrap_or(("", token));
+        Self { system: system.to_owned(), value: value.to_owned() }
+    }
+}
+
+impl Handle {
+    /// The id, or the identifier's value.
+    pub(crate) fn into_value(self) -> String {
+        match self {
+            Self::Id(value) | Self::Identifier(Identifier { value, .. }) => value,
+        }
+    }
+
+    /// The one resource that a conditional reference's query names.
+    pub(crate) fn from_query(query: &str) -> Option<Self> {
+        match url::parse_query(query)?.as_slice() {
+            [(_, value)] if value.contains(',') => None,
+            [(name, value)] if name == "identifier" => {
+                Some(Self::Identifier(Identifier::from_token(value)))
+            }
+            [(name, value)] if name == "_id" => Some(Self::Id(value.clone())),
+            _ => None,
+        }
+    }
+}
+
+/// Whether `text` has the shape of a local ID, which names its person on any server.
+pub(crate) fn is_local_id(text: &str) -> bool {
+    LocalId::parse(text).is_ok()
+}
+
+/// Reads a reference that stands in the repository at `home`.
+pub(crate) fn parse<'a>(reference: &'a str, home: &Address) -> Literal<'a> {
+    let reference = reference.trim();
+    if let Some(id) = reference.strip_prefix('#') {
+        return Literal::Contained(id);
+    }
+    let (path, query) =
+        reference.split_once('?').map_or((reference, None), |(path, query)| (path, Some(query)));
+    let path = path.split('#').next().unwrap_or(path).trim_end_matches('/');
+    let (path, version) =
+        path.split_once("/_history/").map_or((path, None), |(path, version)| (path, Some(version)));
+    let (front, last) = split_last(path);
+    let (base, type_name, handle) = match (query, schema::resource(last)) {
+        (Some(query), Some(found)) => (front, found.name, Handle::from_query(query)),
+        _ => {
+            let (base, name) = split_last(front);
+            let (Some(found), Some(id)) = (schema::resource(name), url::decode(last)) else {
+                return Literal::Opaque;
+            };
+            (base, found.name, Some(Handle::Id(id.into_owned())))
+        }
+    };
+    let is_here = base.is_empty()
+        || home.after(base) == Some("")
+        || home.names().any(|name| name.path() == base);
+    let handle = handle.filter(|handle| match handle {
+        Handle::Id(id) => is_here || is_local_id(id),
+        Handle::Identifier(identifier) => is_here || !identifier.system.is_empty(),
+    });
+    Literal::Resource(Pointer { type_name, handle, version, is_absolute: base.contains("://") })
+}
+
+fn split_last(path: &str) -> (&str, &str) {
+    path.rsplit_once('/').unwrap_or(("", path))
+}

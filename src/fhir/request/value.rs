@@ -1,0 +1,171 @@
+//! The values of search parameters, and the people in them.
+
+use super::{Names, Reader, Rejected, invalid, is_id};
+use crate::fhir::reference::{Identifier, is_local_id};
+use crate::fhir::schema::{self, Parameter, Type};
+use crate::id::Kind;
+
+/// One alternative of a parameter. A number is a place in the request's list of people.
+pub(super) enum Value {
+    Plain(String),
+    /// `<id>`
+    Id(usize),
+    /// `<type>/<id>`
+    Reference(usize),
+}
+
+impl Value {
+    pub(super) fn fill(&self, names: &Names<'_>) -> String {
+        let person =
+            |at: &usize| names.named.get(*at).map(|(kind, id)| (kind.resource_type(), id.as_str()));
+        match self {
+            Self::Plain(text) => Some(text.clone()),
+            Self::Id(at) => person(at).map(|(_, id)| id.to_owned()),
+            Self::Reference(at) => person(at).map(|(type_name, id)| format!("{type_name}/{id}")),
+        }
+        .unwrap_or_default()
+    }
+}
+
+/// The type, if it is given, and the id of `id`, `Type/id` or `<base>/Type/id`.
+fn split(reference: &str) -> (Option<&'static str>, &str) {
+    let unversioned = reference.split("/_history/").next().unwrap_or(reference);
+    let mut segments = unversioned.rsplit('/');
+    match (segments.next(), segments.next().and_then(schema::resource)) {
+        (Some(id), Some(of_type)) => (Some(of_type.name), id),
+        _ => (None, reference),
+    }
+}
+
+pub(super) fn not_the_patient() -> Rejected {
+    Rejected::Forbidden("a request can be about the token's patient only".into())
+}
+
+impl Reader<'_> {
+    /// Reads a value that can only mean the token's patient.
+    pub(super) fn patient(&mut self, value: &str) -> Result<(), Rejected> {
+        for alternative in value.split(',') {
+            match split(alternative) {
+                (None | Some("Patient"), id) if is_id(id) => self.name(Some(Kind::Patient), id),
+                _ => {
+                    return Err(not_the_patient());
+                }
+            };
+        }
+        Ok(())
+    }
+
+    /// Reads `system|value`. Any other number than the caller's own would let it test guesses.
+    pub(super) fn own_identifier<'v>(&self, token: &'v str) -> Result<&'v str, Rejected> {
+        let Identifier { system, value } = Identifier::from_token(token);
+        let is_own = system == self.caller_system || (system.is_empty() && is_local_id(&value));
+        let value = token.rsplit('|').next().filter(|_| is_own);
+        value.ok_or_else(|| {
+            Rejected::Forbidden(format!(
+                "people can be searched only by identifiers of the system {}",
+                self.caller_system
+            ))
+        })
+    }
+
+    /// Reads one parameter of `of_type`. Gives the modifier to send, and the alternatives.
+    pub(super) fn values(
+        &mut self,
+        of_type: &Type,
+        parameter: &Parameter,
+        modifier: Option<&str>,
+        value: &str,
+    ) -> Result<(Option<String>, Vec<Value>), Rejected> {
+        let name = parameter.name;
+        let plain = || Ok((modifier.map(str::to_owned), vec![Value::Plain(value.to_owned())]));
+        let person = Kind::of_resource_type(of_type.name);
+        let is_personal = person.is_some()
+            || matches!(
+                of_type.name,
+                "PractitionerRole" | "RelatedPerson" | "Person" | "ResearchSubject"
+            );
+        match (parameter.kind, modifier) {
+            _ if matches!(name, "_text" | "_content" | "_query") => Err(invalid(format!(
+                "`{name}` is not supported: it would search what the gateway removes"
+            ))),
+            _ if is_personal && name == "identifier" => Err(Rejected::Forbidden(format!(
+                "{} cannot be searched by `identifier` here",
+                of_type.name
+            ))),
+            _ if person.is_some() && name == "_id" && modifier.is_none() => {
+                Ok((None, value.split(',').map(|id| Value::Id(self.name(person, id))).collect()))
+            }
+            _ if person.is_some() && name == "_id" => {
+                Err(invalid("`_id` takes no modifier for a person"))
+            }
+            (_, Some("missing")) if matches!(value, "true" | "false") => plain(),
+            ("reference", _) => {
+                let values =
+                    value.split(',').map(|value| self.reference(parameter, modifier, value));
+                let values = values.collect::<Result<Vec<_>, _>>()?;
+                let is_by_identifier = modifier == Some("identifier")
+                    && values.iter().all(|value| matches!(value, Value::Plain(_)));
+                Ok((is_by_identifier.then(|| "identifier".into()), values))
+            }
+            (_, None)
+            | ("string", Some("exact" | "contains"))
+            | ("token", Some("text" | "not" | "above" | "below" | "in" | "not-in"))
+            | ("uri", Some("above" | "below")) => plain(),
+            _ => Err(invalid(format!("`{name}` has a modifier that the gateway does not support"))),
+        }
+    }
+
+    fn reference(
+        &mut self,
+        parameter: &Parameter,
+        modifier: Option<&str>,
+        value: &str,
+    ) -> Result<Value, Rejected> {
+        let (name, targets) = (parameter.name, parameter.targets);
+        let may_be_person = ["Patient", "Practitioner"].iter().any(|person| targets.allow(person));
+        if modifier == Some("identifier") {
+            let may_be_relative = ["PractitionerRole", "RelatedPerson", "Person"]
+                .iter()
+                .any(|other| targets.allow(other));
+            return Ok(if may_be_person || may_be_relative {
+                let id = self.own_identifier(value)?;
+                Value::Reference(self.name(None, id))
+            } else {
+                Value::Plain(value.to_owned())
+            });
+        }
+        let stated =
+            modifier.map(|modifier| schema::resource(modifier).map(|of_type| of_type.name));
+        let stated = stated
+            .map(|found| {
+                found.ok_or_else(|| {
+                    invalid(format!("`{name}` has a modifier that the gateway does not support"))
+                })
+            })
+            .transpose()?;
+        let (written, id) = split(value);
+        if written.zip(stated).is_some_and(|(written, stated)| written != stated) {
+            return Err(invalid(format!("`{name}` names two different types")));
+        }
+        let implied = if name == "patient" { Some("Patient") } else { targets.only() };
+        match written.or(stated).or(implied) {
+            // A canonical URL, of a Questionnaire say.
+            _ if !may_be_person && value.contains("://") && !value.contains("/fhir/") => {
+                Ok(Value::Plain(value.to_owned()))
+            }
+            _ if !may_be_person && written.is_none() && !is_id(id) => {
+                Ok(Value::Plain(value.to_owned()))
+            }
+            _ if !is_id(id) => Err(invalid(format!("`{name}` needs a reference such as Type/id"))),
+            Some(type_name) => Ok(match Kind::of_resource_type(type_name) {
+                Some(kind) => Value::Reference(self.name(Some(kind), id)),
+                None => Value::Plain(format!("{type_name}/{id}")),
+            }),
+            None if !may_be_person => Ok(Value::Plain(id.to_owned())),
+            None if is_local_id(id) => Ok(Value::Reference(self.name(None, id))),
+            None => Err(invalid(format!(
+                "`{name}` may point at a person, so its value needs a type, as in Practitioner/id"
+            ))),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! The IDs to look for in text, and how sure a match is.
+//!
+//! `123456` may be a record number or a platelet count. The shorter and plainer an ID
+//! is, the more its surroundings must say before it is replaced.
+
+use std::collections::HashMap;
+
+/// How unlikely it is that text holds this ID by coincidence.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Rarity {
+    /// At least four characters, one a digit.
+    Common,
+    /// Eight characters with a digit, or six with both letters and four digits.
+    Rare,
+    /// Sixteen characters with a digit: a UUID or a local ID.
+    Unique,
+}
+
+const KEY_LEN: usize = 4;
+
+struct Entry {
+    /// Lower case. Without its separators, unless it is [`Rarity::Common`].
+    spelling: Vec<u8>,
+    rarity: Rarity,
+    replacement: String,
+}
+
+/// IDs by their first few characters.
+#[derive(Default)]
+pub(super) struct Known(HashMap<[u8; KEY_LEN], Vec<Entry>>);
+
+fn is_separator(byte: u8) -> bool {
+    matches!(byte, b'-' | b' ' | b'.')
+}
+
+fn key(text: &[u8]) -> Option<[u8; KEY_LEN]> {
+    let mut bytes = text
+        .iter()
+        .take(2 * KEY_LEN)
+        .filter(|&&byte| !is_separator(byte))
+        .map(u8::to_ascii_lowercase);
+    Some([bytes.next()?, bytes.next()?, bytes.next()?, bytes.next()?])
+}
+
+impl Known {
+    /// Of two replacements for one ID, the first stays.
+    pub(super) fn add(&mut self, id: &str, replacement: &str) {
+        let lower = id.trim().to_ascii_lowercase().into_bytes();
+        let bare: Vec<u8> = lower.iter().copied().filter(|&byte| !is_separator(byte)).collect();
+        let digits = bare.iter().filter(|byte| byte.is_ascii_digit()).count();
+        let (rarity, spelling) = match (bare.len(), digits) {
+            (32.., _) | (16.., 1..) => (Rarity::Unique, bare),
+            (_, 0) => return,
+            (8.., _) => (Rarity::Rare, bare),
+            (length @ 6.., 4..) if digits < length => (Rarity::Rare, bare),
+            _ => (Rarity::Common, lower),
+        };
+        let Some(key) = key(&spelling) else { return };
+        let entries = self.0.entry(key).or_default();
+        if entries.iter().all(|entry| entry.spelling != spelling) {
+            entries.push(Entry { spelling, rarity, replacement: replacement.to_owned() });
+        }
+    }
+
+    /// The length and replacement of the longest ID that `text` begins with.
+    pub(super) fn at_start(
+        &self,
+        text: &[u8],
+        least: impl Fn() -> Rarity,
+    ) -> Option<(usize, &str)> {
+        let entries = self.0.get(&key(text)?)?.iter();
+        let matches = entries.filter_map(|entry| Some((entry.length_in(text)?, entry)));
+        let (length, entry) = matches
+            .filter(|(_, entry)| entry.rarity >= least())
+            .max_by_key(|(length, _)| *length)?;
+        Some((length, &entry.replacement))
+    }
+}
+
+impl Entry {
+    fn length_in(&self, text: &[u8]) -> Option<usize> {
+        let mut at = 0;
+        for &wanted in &self.spelling {
+            if self.rarity > Rarity::Common && at > 0 && is_separator(*text.get(at)?) {
+                at += 1;
+            }
+            if text.get(at)?.to_ascii_lowercase() != wanted {
+                return None;
+            }
+            at += 1;
+        }
+        let goes_on = match text.get(at..)? {
+            [next, ..] if next.is_ascii_alphanumeric() => true,
+            [b'.', next, ..] => next.is_ascii_digit(),
+            _ => false,
+        };
+        (self.rarity == Rarity::Unique || !goes_on).then_some(at)
+    }
+}

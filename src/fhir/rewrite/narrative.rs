@@ -1,0 +1,46 @@
+//! Narrative: dropped if a program made it, scrubbed if a person wrote it.
+
+use serde_json::json;
+
+use super::text::{Prose, Scrubber};
+use crate::fhir::tree::{Edits, Node};
+
+const WITHHELD: &str =
+    r#"<div xmlns="http://www.w3.org/1999/xhtml">The narrative is withheld.</div>"#;
+
+/// Drops the narrative if it cannot cross, and says whether it did.
+pub(super) fn withhold(
+    narrative: Node<'_>,
+    scrubber: &Scrubber<'_>,
+    prose: Prose,
+    edits: &mut Edits,
+) -> bool {
+    let is_generated = narrative
+        .text("status")
+        .is_some_and(|status| matches!(&*status, "generated" | "extensions"));
+    if !is_generated
+        && !narrative.text("div").is_some_and(|div| has_id_split_by_markup(&div, scrubber, prose))
+    {
+        return false;
+    }
+    // A section must keep something (R4's cmp-1).
+    let is_all_there_is = narrative.parent().is_some_and(|parent| {
+        parent.type_name() == "Composition.section"
+            && parent.child("entry").is_none()
+            && parent.child("section").is_none()
+    });
+    if is_all_there_is {
+        edits.replace(narrative, json!({"status": "empty", "div": WITHHELD}));
+    } else {
+        edits.remove(narrative);
+    }
+    true
+}
+
+/// Whether a reader would see an ID that the markup hides, as in `999-<b>75</b>-1405`.
+fn has_id_split_by_markup(div: &str, scrubber: &Scrubber<'_>, prose: Prose) -> bool {
+    let pieces = div.split('<').map(|piece| piece.split_once('>').map_or(piece, |(_, text)| text));
+    let untouched =
+        pieces.map(|text| if scrubber.scrub(text, prose).is_some() { "\n" } else { text });
+    scrubber.scrub(&untouched.collect::<String>(), prose).is_some()
+}

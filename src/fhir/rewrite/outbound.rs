@@ -1,0 +1,307 @@
+//! The edits that turn the target's resources into the caller's IDs.
+
+use regex::Regex;
+use serde_json::{Value, json};
+use std::sync::LazyLock;
+
+use super::known::Known;
+use super::people::{Form, People, Who, is_personal};
+use super::survey::Survey;
+use super::text::{MASK, Prose, Scrubber};
+use super::{Crossing, narrative};
+use crate::fhir::schema::Holds;
+use crate::fhir::tree::{Edits, Node};
+use crate::fhir::url;
+use crate::id::{CallerId, Person};
+
+/// A word with five digits in a row is no part of a name.
+static NUMBER_IN_NAME: LazyLock<Regex> = LazyLock::new(|| {
+    #[expect(clippy::expect_used, reason = "a constant, which the tests of displays use")]
+    Regex::new("[A-Za-z0-9-]*[0-9]{5}[A-Za-z0-9-]*").expect("a valid pattern")
+});
+
+/// Rewrites parts of one document.
+pub(crate) struct Rewriter<'a, 't> {
+    crossing: &'a Crossing,
+    people: People<'a, 't>,
+    scrubber: Scrubber<'a>,
+}
+
+impl Crossing {
+    /// A rewriter for what was surveyed. A practitioner who is still untranslated is
+    /// treated as having no global ID.
+    pub(crate) fn rewriter<'t>(&self, survey: &Survey) -> Rewriter<'_, 't> {
+        let mut known = Known::default();
+        let patient = self.patient_at_caller.id.as_str();
+        for id in std::iter::once(&self.patient.id).chain(&self.patient.local_ids) {
+            known.add(id.as_str(), patient);
+        }
+        for number in &self.patient.record_numbers {
+            known.add(&number.value, patient);
+        }
+        for (handle, person) in &self.practitioners {
+            let value = handle.clone().into_value();
+            // A short number may be several people's, and a mask is never the wrong person.
+            let person = person.as_ref().filter(|_| value.len() >= 16);
+            known.add(&value, person.map_or(MASK, |person| person.id.as_str()));
+        }
+        for number in &survey.numbers {
+            known.add(number, MASK);
+        }
+        Rewriter { crossing: self, people: People::new(self), scrubber: Scrubber::new(self, known) }
+    }
+}
+
+fn masked() -> Value {
+    json!({"url": "http://hl7.org/fhir/StructureDefinition/data-absent-reason", "valueCode": "masked"})
+}
+
+fn mask(node: Node<'_>, edits: &mut Edits) {
+    edits.replace(node, json!({"extension": [masked()]}));
+}
+
+impl<'t> Rewriter<'_, 't> {
+    /// Records the edits for one element and all inside it.
+    pub(crate) fn rewrite(&self, node: Node<'t>, edits: &mut Edits) {
+        self.visit(node, Prose::Free, edits);
+    }
+
+    /// A header's value, or a link.
+    pub(crate) fn url(&self, url: &str) -> String {
+        self.scrubber.scrub(url, Prose::Url).unwrap_or_else(|| url.to_owned())
+    }
+
+    /// Where the caller can read this resource. `None` for a person who has no ID there.
+    pub(crate) fn full_url(&self, resource: Node<'t>) -> Option<String> {
+        let id = match self.people.resource(resource) {
+            Who::OtherPerson | Who::Nobody => {
+                let id = resource.text("id")?;
+                self.scrubber.scrub(&id, Prose::Code).unwrap_or(id.into_owned())
+            }
+            who => self.person(&who)?.id.as_str().to_owned(),
+        };
+        Some(format!(
+            "{}/{}/{}",
+            self.crossing.public_base,
+            resource.type_name(),
+            url::segment(&id)
+        ))
+    }
+
+    /// Whether it is the resource of a person who cannot be named to the caller.
+    pub(crate) fn is_nameless(&self, resource: Node<'t>) -> bool {
+        let who = self.people.resource(resource);
+        matches!(who, Who::OtherPatient | Who::Practitioner(_)) && self.person(&who).is_none()
+    }
+
+    fn person(&self, who: &Who) -> Option<&Person<CallerId>> {
+        match who {
+            Who::ThePatient => Some(&self.crossing.patient_at_caller),
+            Who::Practitioner(handle) => self.crossing.practitioner(handle.as_ref()?),
+            _ => None,
+        }
+    }
+
+    fn identifier_of(&self, person: &Person<CallerId>) -> Value {
+        json!({"system": self.crossing.caller_system, "value": person.local.as_str()})
+    }
+
+    fn visit(&self, node: Node<'t>, mut prose: Prose, edits: &mut Edits) {
+        if edits.settles(node) {
+            return;
+        }
+        if node.element().is_none() && self.scrubber.scrub(node.name(), Prose::Free).is_some() {
+            return edits.remove(node);
+        }
+        match node.holds() {
+            Holds::Resource => {
+                self.resource(node, edits);
+                prose = if is_personal(node.type_name()) { Prose::Personal } else { Prose::Free };
+            }
+            Holds::Reference => self.reference(node, edits),
+            Holds::Identifier if self.people.is_persons_number(node) => {
+                remove_identifier(node, edits)
+            }
+            Holds::Narrative if narrative::withhold(node, &self.scrubber, prose, edits) => {}
+            Holds::Narrative => {}
+            Holds::Structure if node.type_name() == "Bundle.entry" => self.entry(node, edits),
+            // An audited query is encoded text, and may name anyone.
+            Holds::Base64 if node.name() == "query" => edits.remove(node),
+            Holds::Xhtml => self.value(node, prose, edits),
+            Holds::Text => self.value(node, Prose::Free, edits),
+            Holds::Url if names_a_definition(node) => self.value(node, Prose::Code, edits),
+            Holds::Url => self.value(node, Prose::Url, edits),
+            Holds::Code => self.value(node, Prose::Code, edits),
+            Holds::Identifier | Holds::Structure | Holds::Base64 => {}
+        }
+        if !edits.settles(node) {
+            node.children().for_each(|child| self.visit(child, prose, edits));
+        }
+    }
+
+    fn value(&self, node: Node<'_>, prose: Prose, edits: &mut Edits) {
+        match node.value().and_then(|text| self.scrubber.scrub(&text, prose)) {
+            Some(_) if node.is_literal() => edits.remove(node),
+            Some(text) => edits.replace(node, text),
+            None => {}
+        }
+    }
+
+    fn resource(&self, node: Node<'t>, edits: &mut Edits) {
+        let who = self.people.resource(node);
+        let is_contained = node.name() == "contained";
+        match self.person(&who) {
+            Some(person) => {
+                if !is_contained {
+                    edits.set(node, "id", person.id.as_str());
+                }
+                edits.set(node, "identifier", self.identifier_of(person));
+            }
+            None if who == Who::OtherPatient => {
+                let kept = |child: &Node<'_>| {
+                    child.name() == "resourceType" || (is_contained && child.name() == "id")
+                };
+                node.children().filter(|child| !kept(child)).for_each(|child| edits.remove(child));
+                edits.add(node, "extension", masked());
+            }
+            None if matches!(who, Who::Practitioner(_)) && !is_contained => {
+                edits.remove_all(node, "id")
+            }
+            None => {}
+        }
+    }
+
+    fn entry(&self, entry: Node<'t>, edits: &mut Edits) {
+        let Some(resource) = entry.child("resource") else { return };
+        if !matches!(resource.type_name(), "Patient" | "Practitioner") {
+            return;
+        }
+        match (self.full_url(resource), entry.child("fullUrl")) {
+            (None, _) => edits.remove(entry),
+            (Some(url), Some(full_url)) => edits.replace(full_url, url),
+            (Some(_), None) => {}
+        }
+        // The condition names the person by a number that does not cross.
+        if let Some((condition, person)) = entry
+            .at_path("request.ifNoneExist")
+            .pop()
+            .zip(self.person(&self.people.resource(resource)))
+        {
+            edits.replace(
+                condition,
+                format!("identifier={}|{}", self.crossing.caller_system, person.local.as_str()),
+            );
+        }
+    }
+
+    fn reference(&self, node: Node<'t>, edits: &mut Edits) {
+        let (who, form) = self.people.reference(node);
+        let person = self.person(&who);
+        let display = self.display(node, &who);
+        match (&who, person) {
+            (Who::Nobody, _) => return,
+            (Who::OtherPatient, _) if form.is_inside => edits.remove_all(node, "display"),
+            (Who::OtherPatient, _) => return mask(node, edits),
+            (Who::OtherPerson, _) => {}
+            _ if form.is_inside => {}
+            (_, Some(person)) => self.literal(node, &who, person, &form, edits),
+            (_, None) => {
+                return match display {
+                    Some(display) => edits.replace(node, json!({"display": display})),
+                    None => mask(node, edits),
+                };
+            }
+        }
+        match (node.child("identifier"), person) {
+            (Some(identifier), Some(person)) => {
+                edits.replace(identifier, self.identifier_of(person))
+            }
+            (Some(identifier), None) => edits.remove(identifier),
+            (None, _) => {}
+        }
+        if let Some((old, new)) =
+            node.child("display").filter(|old| !edits.settles(*old)).zip(display)
+            && old.value().is_some_and(|old| old != new)
+        {
+            edits.replace(old, new);
+        }
+    }
+
+    fn literal(
+        &self,
+        node: Node<'_>,
+        who: &Who,
+        person: &Person<CallerId>,
+        form: &Form,
+        edits: &mut Edits,
+    ) {
+        // A number alone may be an organisation's (an NPI can be), so no type is made up for it.
+        let is_typed = node.child("reference").is_some()
+            || node.child("type").is_some()
+            || node.element().is_some_and(|element| !element.targets.allow("Organization"));
+        let type_name = match who {
+            Who::ThePatient => "Patient",
+            _ if is_typed => "Practitioner",
+            _ => return,
+        };
+        let base = if form.is_absolute {
+            format!("{}/", self.crossing.public_base)
+        } else {
+            String::new()
+        };
+        let version = form
+            .version
+            .as_ref()
+            .map(|version| format!("/_history/{}", self.url(version)))
+            .unwrap_or_default();
+        edits.set(
+            node,
+            "reference",
+            format!("{base}{type_name}/{}{version}", url::segment(person.id.as_str())),
+        );
+    }
+
+    /// The name in a reference to a person, without any number that was written into it.
+    fn display(&self, reference: Node<'_>, who: &Who) -> Option<String> {
+        let display = reference.text("display").filter(|_| *who != Who::Nobody)?;
+        let ends_reference = |literal: std::borrow::Cow<'_, str>| {
+            literal.split('/').any(|segment| segment == display)
+        };
+        let is_number =
+            |identifier: Node<'_>| identifier.text("value").is_some_and(|value| value == display);
+        if reference.text("reference").is_some_and(ends_reference)
+            || reference.child("identifier").is_some_and(is_number)
+        {
+            return Some(self.person(who).map_or(MASK, |person| person.id.as_str()).to_owned());
+        }
+        let scrubbed =
+            self.scrubber.scrub(&display, Prose::Personal).unwrap_or(display.into_owned());
+        let is_callers = |word: &str| {
+            let people = self
+                .crossing
+                .practitioners
+                .values()
+                .flatten()
+                .chain([&self.crossing.patient_at_caller]);
+            people.into_iter().any(|person| word.contains(person.id.as_str()))
+        };
+        let replace = |found: &regex::Captures<'_>| {
+            let word = found.get_match().as_str();
+            if is_callers(word) { word.to_owned() } else { MASK.to_owned() }
+        };
+        Some(NUMBER_IN_NAME.replace_all(&scrubbed, replace).into_owned())
+    }
+}
+
+fn remove_identifier(node: Node<'_>, edits: &mut Edits) {
+    let is_listed =
+        node.element().is_none_or(|element| element.repeats() && !element.is_required());
+    if is_listed { edits.remove(node) } else { mask(node, edits) }
+}
+
+/// A code system, a profile or an extension: a name that is no more prose than a code is.
+fn names_a_definition(url: Node<'_>) -> bool {
+    matches!(url.name(), "system" | "profile")
+        || (url.name() == "url"
+            && url.parent().is_some_and(|parent| parent.type_name() == "Extension"))
+}

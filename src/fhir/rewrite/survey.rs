@@ -1,0 +1,77 @@
+//! Finds the people in what is about to cross.
+
+use std::collections::BTreeSet;
+
+use super::Crossing;
+use super::known::Known;
+use super::people::{People, Who};
+use super::text::{Prose, Scrubber};
+use crate::fhir::reference::{self, Handle, Identifier, Literal};
+use crate::fhir::schema::Holds;
+use crate::fhir::tree::Node;
+
+#[derive(Default)]
+pub(crate) struct Survey {
+    /// Practitioners whom the IdPs have yet to translate.
+    pub(crate) untranslated: BTreeSet<Handle>,
+    /// IDs and numbers of people, to be recognised where free text repeats them.
+    pub(super) numbers: BTreeSet<String>,
+}
+
+impl Crossing {
+    pub(crate) fn survey<'t>(&self, parts: impl IntoIterator<Item = Node<'t>>) -> Survey {
+        let (people, mut survey) = (People::new(self), Survey::default());
+        let mentions = Scrubber::new(self, Known::default());
+        for node in parts.into_iter().flat_map(Node::descendants) {
+            match node.holds() {
+                Holds::Resource => {
+                    survey.meet(people.resource(node), || node.text("id").map(Into::into))
+                }
+                Holds::Reference => {
+                    let (who, _) = people.reference(node);
+                    if who != Who::Nobody {
+                        survey.numbers.extend(
+                            node.child("identifier")
+                                .and_then(Identifier::of)
+                                .map(|found| found.value),
+                        );
+                    }
+                    survey.meet(who, || self.spelled_in(node));
+                }
+                Holds::Identifier if people.is_persons_number(node) => {
+                    survey.numbers.extend(Identifier::of(node).map(|found| found.value));
+                }
+                Holds::Text | Holds::Url | Holds::Xhtml if node.name() != "reference" => {
+                    let text = node.value().unwrap_or_default();
+                    if text.contains("Practitioner") || text.contains('|') || text.contains("%7") {
+                        mentions.scrub(&text, Prose::Url);
+                    }
+                }
+                _ => {}
+            }
+        }
+        survey.untranslated.extend(mentions.into_mentioned());
+        survey.untranslated.retain(|handle| !self.practitioners.contains_key(handle));
+        survey
+    }
+
+    /// The id or number in a literal reference, whatever server it is on.
+    fn spelled_in(&self, reference: Node<'_>) -> Option<String> {
+        match reference::parse(&reference.text("reference")?, &self.repository) {
+            Literal::Resource(pointer) => Some(pointer.handle?.into_value()),
+            Literal::Contained(_) | Literal::Opaque => None,
+        }
+    }
+}
+
+impl Survey {
+    fn meet(&mut self, who: Who, spelled: impl FnOnce() -> Option<String>) {
+        match who {
+            Who::Practitioner(Some(handle)) => drop(self.untranslated.insert(handle)),
+            Who::Practitioner(None) | Who::OtherPatient | Who::Unclear => {
+                self.numbers.extend(spelled())
+            }
+            Who::ThePatient | Who::OtherPerson | Who::Nobody => {}
+        }
+    }
+}

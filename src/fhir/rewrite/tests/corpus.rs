@@ -1,0 +1,195 @@
+//! HL7's own examples through the rewriter.
+//!
+//! Every person in an example is first given a local ID, by plain text replacement, so
+//! that a search of the output finds any that survives. The output is then compared with
+//! the input by a walk that shares no code with the rewriter.
+
+use regex::{Captures, Regex};
+use serde_json::value::RawValue;
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::testing::public_data;
+
+/// An example with local IDs for its people, and those IDs with their types.
+pub(super) fn with_local_ids(text: &str, own_id: &Regex) -> (String, BTreeSet<(String, String)>) {
+    let mut people = BTreeSet::new();
+    let mut rename = |found: &Captures<'_>| {
+        let id = local_id(&format!("{}/{}", &found["type"], &found["id"]));
+        people.insert((found["type"].to_owned(), id.clone()));
+        format!("{}{id}", &found["before"])
+    };
+    let links = Regex::new(r"(?<before>\b(?<type>Patient|Practitioner)/)(?<id>[a-z0-9][A-Za-z0-9-]*(\.[A-Za-z0-9-]+)*)").unwrap();
+    let text = links.replace_all(text, &mut rename);
+    (own_id.replace_all(&text, &mut rename).into_owned(), people)
+}
+
+/// The members of an object, in order, each as its source text.
+fn members(text: &str) -> Vec<(String, &str)> {
+    let order: serde_json::Map<String, Value> = serde_json::from_str(text).unwrap();
+    let raw: HashMap<String, &RawValue> = serde_json::from_str(text).unwrap();
+    order.keys().map(|name| (name.clone(), raw[name].get())).collect()
+}
+
+fn items(text: &str) -> Vec<&str> {
+    serde_json::from_str::<Vec<&RawValue>>(text).unwrap().into_iter().map(RawValue::get).collect()
+}
+
+struct Comparison {
+    /// Finds, in an element's source, anything that some rule is about.
+    subject_to_rules: Regex,
+    identical_bytes: usize,
+}
+
+impl Comparison {
+    /// Fails unless each difference lies within the smallest element that a rule is about.
+    fn compare(&mut self, path: &str, name: &str, before: &str, after: Option<&str>) {
+        if after == Some(before) {
+            self.identical_bytes += before.len();
+            return;
+        }
+        let is_persons = path.contains("Patient")
+            || path.contains("Practitioner")
+            || path.contains("Person")
+            || path.contains("ResearchSubject");
+        let is_named_by_rule = matches!(name, "query" | "ifNoneExist")
+            || (is_persons && matches!(name, "id" | "identifier" | "div"));
+        let holds_such =
+            before.starts_with(['{', '[']) && (is_persons || before.contains("\"query\""));
+        assert!(
+            is_named_by_rule || holds_such || self.subject_to_rules.is_match(before),
+            "{path}.{name} changed: {before} to {after:?}"
+        );
+        match (before.as_bytes()[0], after) {
+            (b'[', Some(after)) => {
+                let (before, after) = (items(before), items(after));
+                let mut after = after.iter().copied().peekable();
+                for (at, item) in before.iter().enumerate() {
+                    // Only entries and identifiers are ever removed from a list.
+                    let is_removed = after.len() < before.len() - at
+                        && after.peek().is_none_or(|next| is_gone(name, item, next));
+                    self.compare(path, name, item, if is_removed { None } else { after.next() });
+                }
+            }
+            (b'{', Some(after)) => self.compare_objects(path, name, before, after),
+            (b'{' | b'[', None) => assert!(
+                matches!(name, "text" | "identifier" | "entry") || before.contains("\"query\""),
+                "{path}.{name} is gone"
+            ),
+            _ => {}
+        }
+    }
+
+    fn compare_objects(&mut self, path: &str, name: &str, before: &str, after: &str) {
+        let (before, after) = (members(before), members(after));
+        let find = |members: &[(String, &str)], name: &str| {
+            members.iter().position(|(other, _)| other == name)
+        };
+        let is_masked = find(&after, "extension")
+            .is_some_and(|at| after[at].1.contains(r#""valueCode":"masked""#));
+        let is_reference = find(&before, "resourceType").is_none()
+            && before.iter().all(|(name, _)| {
+                matches!(
+                    name.as_str(),
+                    "reference" | "identifier" | "display" | "type" | "extension"
+                )
+            });
+        let is_emptied_narrative =
+            name == "text" && after.iter().any(|(_, value)| *value == r#""empty""#);
+        if is_masked || is_reference || is_emptied_narrative || name == "identifier" {
+            return;
+        }
+        let path = find(&before, "resourceType")
+            .map_or(format!("{path}.{name}"), |at| before[at].1.to_owned());
+        let kept: Vec<_> = after.iter().filter_map(|(name, _)| find(&before, name)).collect();
+        assert!(kept.is_sorted(), "the members of {path} were reordered");
+        assert!(after.iter().all(|(name, _)| find(&before, name).is_some()
+            || matches!(name.as_str(), "id" | "identifier")));
+        for (name, value) in &before {
+            let is_persons_url = name == "fullUrl"
+                && before.iter().any(|(_, value)| value.contains(r#""resourceType": "P"#));
+            if !is_persons_url {
+                self.compare(&path, name, value, find(&after, name).map(|at| after[at].1));
+            }
+        }
+    }
+}
+
+fn is_gone(name: &str, item: &str, next_kept: &str) -> bool {
+    let kind = |entry: &str| {
+        serde_json::from_str::<Value>(entry).unwrap()["resource"]["resourceType"].clone()
+    };
+    if name == "entry" { kind(item) != kind(next_kept) } else { item != next_kept }
+}
+
+/// Every number that a Patient or a Practitioner in the document has.
+fn numbers_of_people(value: &Value, found: &mut Vec<Value>) {
+    if matches!(value["resourceType"].as_str(), Some("Patient" | "Practitioner")) {
+        found.extend(
+            value["identifier"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter(|number| number["value"].is_string())
+                .cloned(),
+        );
+    }
+    let inside = value
+        .as_array()
+        .into_iter()
+        .flatten()
+        .chain(value.as_object().into_iter().flat_map(|members| members.values()));
+    inside.for_each(|inner| numbers_of_people(inner, found));
+}
+
+#[test]
+fn hl7s_json_examples_lose_every_target_id_and_nothing_else() {
+    let own_id = Regex::new(
+        r#"(?<before>"resourceType": "(?<type>Patient|Practitioner)",\s*"id": ")(?<id>[^"]+)"#,
+    )
+    .unwrap();
+    let subject_to_rules = r#"(?i)\b[a-z2-7]{64}\b|"status": "(generated|extensions)"|(Patient|Practitioner)[/?"]|"identifier": \{|"reference": "(urn:|http|#)|\b\d{3}-\d{2}-\d{4}\b|"code": "(MR|SS|NPI|PRN|DL|PPN)"|sid/us-(ssn|npi)"#;
+    let mut comparison =
+        Comparison { subject_to_rules: Regex::new(subject_to_rules).unwrap(), identical_bytes: 0 };
+    let (files, mut total_bytes, mut translated) = (public_data("hl7-r4-json", "json"), 0, 0);
+    assert_eq!(files.len(), 483);
+    for file in files {
+        let (input, people) = with_local_ids(&std::fs::read_to_string(&file).unwrap(), &own_id);
+        let patient = people
+            .iter()
+            .find(|(type_name, _)| type_name == "Patient")
+            .map_or("none", |(_, id)| id);
+        let mut crossing = crossing(patient);
+        crossing.patient.record_numbers.clear();
+        let output =
+            rewrite(&mut crossing, &input, |handle| Some(local_id(&handle.clone().into_value())));
+
+        for (_, id) in &people {
+            assert!(!output.contains(id), "{}: an ID survives", file.display());
+        }
+        let (mut before, mut after) = (Vec::new(), Vec::new());
+        numbers_of_people(&serde_json::from_str(&input).unwrap(), &mut before);
+        numbers_of_people(&serde_json::from_str(&output).unwrap(), &mut after);
+        assert!(
+            after.iter().all(|number| number["system"] == "urn:a"),
+            "{}: a number survives",
+            file.display()
+        );
+        for value in before
+            .iter()
+            .filter_map(|number| number["value"].as_str())
+            .filter(|value| value.len() > 8)
+        {
+            assert!(!output.contains(value), "{}: {value} survives", file.display());
+        }
+        comparison.compare(&file.display().to_string(), "", input.trim(), Some(output.trim()));
+        total_bytes += output.len();
+        translated += usize::from(output.contains(&local_id("A1")));
+    }
+    assert!(translated > 420, "the patient was translated in only {translated} files");
+    assert!(
+        comparison.identical_bytes * 2 > total_bytes,
+        "only {} of {total_bytes} bytes were compared",
+        comparison.identical_bytes
+    );
+}

@@ -1,0 +1,277 @@
+//! A FHIR document as a flat index over its own bytes.
+//!
+//! Rules read [`Node`]s and record [`Edits`], and know nothing of the format. Whatever
+//! they leave alone is copied from the source when the document is written again.
+
+mod edit;
+mod json_read;
+mod json_write;
+#[cfg(test)]
+mod tests;
+mod typing;
+
+use std::borrow::Cow;
+
+use super::schema::{Element, Holds, Type};
+pub(crate) use edit::Edits;
+
+/// Why a document cannot be read. None of these quotes it.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Malformed {
+    #[error("it is not UTF-8")]
+    Encoding,
+    #[error("it is not well-formed at byte {0}")]
+    Syntax(usize),
+    #[error("a member is repeated at byte {0}")]
+    Repeated(usize),
+    #[error("it is nested deeper than the limit `nesting`, {0}")]
+    Nesting(usize),
+    #[error("it has more than {MAX_NODES} elements")]
+    Elements,
+    #[error("a resource is larger than the limit `resource_bytes`, {0}")]
+    Size(usize),
+    #[error("the element `{0}` has the wrong shape")]
+    Shape(&'static str),
+    #[error("it is not a FHIR resource of the expected type")]
+    NotFhir,
+}
+
+/// Bounds the index, which a document of tiny elements would make larger than itself.
+const MAX_NODES: usize = 4_000_000;
+
+pub(crate) struct Tree<'s> {
+    source: &'s str,
+    slots: Vec<Slot>,
+    /// Member names that were written with escapes, decoded.
+    names: String,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Span {
+    start: u32,
+    end: u32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Shape {
+    Object,
+    /// Not an element itself: its items are the elements, and bear its name.
+    Array,
+    Text,
+    EscapedText,
+    Literal,
+    Null,
+}
+
+/// Slots stand in document order, so a subtree is the range from a slot to its `after`.
+#[derive(Clone, Copy)]
+struct Slot {
+    shape: Shape,
+    name_is_decoded: bool,
+    name: Span,
+    /// Where it starts, its name included.
+    start: u32,
+    value: Span,
+    parent: u32,
+    after: u32,
+    element: Option<&'static Element>,
+    /// The type that gives its children their meaning.
+    of_type: Option<&'static Type>,
+}
+
+/// One element of a document.
+#[derive(Clone, Copy)]
+pub(crate) struct Node<'t> {
+    tree: &'t Tree<'t>,
+    at: u32,
+}
+
+impl Span {
+    fn new(start: usize, end: usize) -> Self {
+        Self { start: start as u32, end: end as u32 }
+    }
+
+    fn of(self, text: &str) -> &str {
+        text.get(self.start as usize..self.end as usize).unwrap_or("")
+    }
+}
+
+impl<'s> Tree<'s> {
+    /// Reads one resource, nested at most `nesting` deep.
+    pub(crate) fn parse(bytes: &'s [u8], nesting: usize) -> Result<Self, Malformed> {
+        Self::parse_as(bytes, nesting, None)
+    }
+
+    /// Like [`Self::parse`], for part of a resource that may lack its `resourceType`.
+    pub(crate) fn parse_as(
+        bytes: &'s [u8],
+        nesting: usize,
+        assumed: Option<&'static Type>,
+    ) -> Result<Self, Malformed> {
+        let source = str::from_utf8(bytes).map_err(|_| Malformed::Encoding)?;
+        if u32::try_from(source.len()).is_err() {
+            return Err(Malformed::Size(u32::MAX as usize));
+        }
+        let mut tree = json_read::read(source, nesting)?;
+        typing::assign(&mut tree, assumed)?;
+        Ok(tree)
+    }
+
+    pub(crate) fn root(&self) -> Node<'_> {
+        Node { tree: self, at: 0 }
+    }
+
+    /// The document with `edits` made.
+    pub(crate) fn write(&self, edits: &Edits) -> String {
+        let whole = self.root().slot().value;
+        let mut out = String::with_capacity(self.source.len() + 256);
+        out.push_str(
+            Span::new(0, whole.start as usize).of(self.source).trim_start_matches('\u{feff}'),
+        );
+        self.root().write(edits, &mut out);
+        out.push_str(Span::new(whole.end as usize, self.source.len()).of(self.source));
+        out
+    }
+}
+
+impl<'t> Node<'t> {
+    fn slot(self) -> &'t Slot {
+        #[expect(
+            clippy::indexing_slicing,
+            reason = "a Node is only ever made for a slot that exists"
+        )]
+        &self.tree.slots[self.at as usize]
+    }
+
+    fn to(self, at: u32) -> Self {
+        Self { tree: self.tree, at }
+    }
+
+    /// The slots directly inside, arrays not looked into.
+    fn members(self) -> impl Iterator<Item = Self> {
+        let end = self.slot().after;
+        let within = move |at: u32| (at < end).then(|| self.to(at));
+        std::iter::successors(within(self.at + 1), move |member| within(member.slot().after))
+    }
+
+    pub(crate) fn name(self) -> &'t str {
+        let slot = self.slot();
+        slot.name.of(if slot.name_is_decoded { &self.tree.names } else { self.tree.source })
+    }
+
+    /// What R4 says of this element, if it knows it.
+    pub(crate) fn element(self) -> Option<&'static Element> {
+        self.slot().element
+    }
+
+    /// What R4 says of a child of this name, present or not.
+    pub(crate) fn element_named(self, name: &str) -> Option<&'static Element> {
+        self.slot().of_type?.element(name)
+    }
+
+    /// What it holds. An element that R4 does not know is judged by its looks.
+    pub(crate) fn holds(self) -> Holds {
+        match (self.element(), self.slot().of_type) {
+            (Some(element), _) => element.holds,
+            _ if self.slot().shape != Shape::Object => Holds::Text,
+            _ if self.at == 0 || self.child("resourceType").is_some() => Holds::Resource,
+            (None, Some(guessed)) if guessed.name == "Reference" => Holds::Reference,
+            (None, Some(guessed)) if guessed.name == "Identifier" => Holds::Identifier,
+            _ => Holds::Structure,
+        }
+    }
+
+    /// The name of its type, such as `Patient` or `Bundle.entry`. Empty if R4 has none such.
+    pub(crate) fn type_name(self) -> &'static str {
+        self.slot().of_type.map_or("", |of_type| of_type.name)
+    }
+
+    /// Its primitive value, decoded.
+    pub(crate) fn value(self) -> Option<Cow<'t, str>> {
+        let Slot { shape, value, .. } = *self.slot();
+        let raw = value.of(self.tree.source);
+        match shape {
+            Shape::Literal => Some(raw.into()),
+            Shape::Text => raw.get(1..raw.len() - 1).map(Cow::from),
+            Shape::EscapedText => serde_json::from_str::<String>(raw).ok().map(Cow::from),
+            Shape::Object | Shape::Array | Shape::Null => None,
+        }
+    }
+
+    /// Whether it is a JSON number or boolean, which no text may replace.
+    pub(crate) fn is_literal(self) -> bool {
+        self.slot().shape == Shape::Literal
+    }
+
+    /// Whether it is an item of a JSON array.
+    pub(crate) fn is_listed(self) -> bool {
+        self.enclosing().next().is_some_and(|outer| outer.slot().shape == Shape::Array)
+    }
+
+    /// Its elements. One that repeats comes once for each item.
+    pub(crate) fn children(self) -> impl Iterator<Item = Self> {
+        let end = self.slot().after;
+        let from = move |at: u32| {
+            (at..end).map(|at| self.to(at)).find(|node| node.slot().shape != Shape::Array)
+        };
+        std::iter::successors(from(self.at + 1), move |child| from(child.slot().after))
+    }
+
+    pub(crate) fn all(self, name: &str) -> impl Iterator<Item = Self> {
+        self.children().filter(move |child| child.name() == name)
+    }
+
+    pub(crate) fn child(self, name: &str) -> Option<Self> {
+        let member = self.members().find(|member| member.name() == name)?;
+        if member.slot().shape == Shape::Array { member.children().next() } else { Some(member) }
+    }
+
+    /// The value of a child.
+    pub(crate) fn text(self, name: &str) -> Option<Cow<'t, str>> {
+        self.child(name)?.value()
+    }
+
+    /// Every element at a dotted path such as `participant.actor`.
+    pub(crate) fn at_path(self, path: &str) -> Vec<Self> {
+        let step =
+            |nodes: Vec<Self>, name| nodes.into_iter().flat_map(|node| node.all(name)).collect();
+        path.split('.').fold(vec![self], step)
+    }
+
+    pub(crate) fn parent(self) -> Option<Self> {
+        self.enclosing().find(|node| node.slot().shape != Shape::Array)
+    }
+
+    pub(crate) fn ancestors(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(self.parent(), |node| node.parent())
+    }
+
+    /// The slots around this one, arrays included.
+    fn enclosing(self) -> impl Iterator<Item = Self> {
+        let up = |node: &Self| (node.at > 0).then(|| node.to(node.slot().parent));
+        std::iter::successors(up(&self), up)
+    }
+
+    /// This element and all inside it, in document order.
+    pub(crate) fn descendants(self) -> impl Iterator<Item = Self> {
+        let nodes = (self.at..self.slot().after).map(move |at| self.to(at));
+        nodes.filter(|node| node.slot().shape != Shape::Array)
+    }
+
+    /// Appends this element's content, with `edits` made.
+    pub(crate) fn write(self, edits: &Edits, out: &mut String) {
+        json_write::write(self, edits, out);
+    }
+
+    pub(crate) fn to_text(self, edits: &Edits) -> String {
+        let mut out = String::new();
+        self.write(edits, &mut out);
+        out
+    }
+}
+
+impl PartialEq for Node<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.at == other.at && std::ptr::eq(self.tree, other.tree)
+    }
+}

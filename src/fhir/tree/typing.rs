@@ -1,0 +1,81 @@
+//! Gives each slot its meaning in R4, and refuses shapes that the rules would misread.
+
+use super::{Malformed, Node, Shape, Tree};
+use crate::fhir::schema::{self, Element, Holds, Type};
+
+type Meaning = (Option<&'static Element>, Option<&'static Type>);
+
+pub(super) fn assign(tree: &mut Tree<'_>, assumed: Option<&'static Type>) -> Result<(), Malformed> {
+    for at in 0..tree.slots.len() {
+        let node = Node { tree, at: at as u32 };
+        let meaning = match node.parent() {
+            Some(parent) => meaning(node, parent)?,
+            None => (None, root_type(node, assumed)?),
+        };
+        if let Some(slot) = tree.slots.get_mut(at) {
+            (slot.element, slot.of_type) = meaning;
+        }
+    }
+    Ok(())
+}
+
+fn root_type(
+    root: Node<'_>,
+    assumed: Option<&'static Type>,
+) -> Result<Option<&'static Type>, Malformed> {
+    match (root.text("resourceType"), assumed) {
+        (Some(name), Some(assumed)) if name != assumed.name => Err(Malformed::NotFhir),
+        (Some(name), _) => Ok(schema::resource(&name)),
+        (None, Some(assumed)) => Ok(Some(assumed)),
+        (None, None) => Err(Malformed::NotFhir),
+    }
+}
+
+fn meaning(node: Node<'_>, parent: Node<'_>) -> Result<Meaning, Malformed> {
+    let (name, shape) = (node.name(), node.slot().shape);
+    let Some(element) = parent.element_named(name) else {
+        if name == "resourceType" && !matches!(shape, Shape::Text | Shape::EscapedText) {
+            return Err(Malformed::Shape("resourceType"));
+        }
+        return Ok((None, guess(node)));
+    };
+    let fits = match shape {
+        Shape::Array => element.repeats() && node.slot().parent == parent.at,
+        Shape::Object => !element.holds.is_primitive(),
+        Shape::Null => true,
+        Shape::Text | Shape::EscapedText => element.holds.is_primitive(),
+        Shape::Literal => {
+            element.holds == Holds::Code && !matches!(element.type_name, "id" | "code")
+        }
+    };
+    let of_type = match (shape, element.holds) {
+        _ if !fits => return Err(Malformed::Shape(element.name)),
+        (Shape::Object, Holds::Resource) => {
+            schema::resource(&node.text("resourceType").ok_or(Malformed::Shape(element.name))?)
+        }
+        (Shape::Object, _) => schema::named(element.type_name),
+        _ => None,
+    };
+    Ok((Some(element), of_type))
+}
+
+/// The type of an element that R4 does not know, such as one from a later release.
+fn guess(node: Node<'_>) -> Option<&'static Type> {
+    let has_text = |name| node.text(name).is_some();
+    if node.slot().shape != Shape::Object {
+        None
+    } else if let Some(name) = node.text("resourceType") {
+        schema::resource(&name)
+    } else if has_text("reference") {
+        schema::named("Reference")
+    } else if node.name().to_ascii_lowercase().ends_with("identifier") && has_text("value") {
+        schema::named("Identifier")
+    } else if node.child("identifier").is_some()
+        && node.children().all(|child| matches!(child.name(), "identifier" | "type" | "display"))
+        && node.all("identifier").count() == 1
+    {
+        schema::named("Reference")
+    } else {
+        schema::named("Element")
+    }
+}

@@ -1,0 +1,88 @@
+//! Gives each request an id and a deadline, and turns a refusal into its response.
+
+use http::{HeaderValue, Request, StatusCode, header};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tracing::Instrument;
+use uuid::Uuid;
+
+use super::Gateway;
+use super::refusal::Refusal;
+use super::step::{Next, Response};
+use crate::fhir::outcome::outcome;
+use crate::net::body::Body;
+use crate::protocol::messages::REQUEST_ID;
+
+pub(super) struct Arrived {
+    /// Always the gateway's own: one from a client could carry anything into the logs.
+    pub(super) id: Uuid,
+    pub(super) http: Request<Body>,
+}
+
+pub(super) async fn answer(
+    gateway: Arc<Gateway>,
+    http: Request<Body>,
+    next: impl Next<Arrived>,
+) -> Result<Response, Infallible> {
+    let (id, began) = (Uuid::new_v4(), Instant::now());
+    let span = tracing::info_span!("request", %id, caller = tracing::field::Empty, target = tracing::field::Empty);
+    let seconds = gateway.config.limits.request_seconds.get();
+    let answered =
+        tokio::time::timeout(Duration::from_secs(seconds), next.run(Arrived { id, http }))
+            .instrument(span.clone())
+            .await;
+    let late = |_| {
+        Err(Refusal::new(
+            StatusCode::GATEWAY_TIMEOUT,
+            format_args!("there was no answer within the limit `request_seconds`, {seconds}"),
+        ))
+    };
+    let milliseconds = began.elapsed().as_millis();
+    let mut response = match answered.unwrap_or_else(late) {
+        Ok(response) => {
+            tracing::info!(parent: &span, status = response.status().as_u16(), milliseconds, "answered");
+            response
+        }
+        Err(refusal) => {
+            tracing::info!(parent: &span, status = refusal.status.as_u16(), milliseconds, cause = %refusal, "refused");
+            refuse(&refusal)
+        }
+    };
+    let headers = response.headers_mut();
+    headers.extend(
+        HeaderValue::try_from(id.to_string())
+            .map(|id| (header::HeaderName::from_static(REQUEST_ID), id)),
+    );
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    Ok(response)
+}
+
+/// A 200 with a FHIR body.
+pub(super) fn fhir_response(content: Body) -> Response {
+    let mut response = Response::new(content);
+    response.headers_mut().insert(
+        header::CONTENT_TYPE,
+        HeaderValue::from_static("application/fhir+json; charset=utf-8"),
+    );
+    response
+}
+
+fn refuse(refusal: &Refusal) -> Response {
+    let mut response = fhir_response(Body::from(
+        outcome("error", refusal.issue_type(), &refusal.message).to_string(),
+    ));
+    *response.status_mut() = refusal.status;
+    let advice = match refusal.status {
+        StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
+        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+            Some((header::RETRY_AFTER, "1"))
+        }
+        _ => None,
+    };
+    response
+        .headers_mut()
+        .extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}

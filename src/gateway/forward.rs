@@ -1,0 +1,61 @@
+//! Sends a granted request to the repository, with signed claims.
+
+use bytes::Bytes;
+use http::{HeaderValue, Method};
+use std::sync::Arc;
+
+use super::Gateway;
+use super::issue::Granted;
+use super::refusal::Refusal;
+use super::step::Outcome;
+use crate::net::now;
+use crate::protocol::claims::{self, Claims};
+use crate::protocol::messages::REQUEST_ID;
+use crate::protocol::signed::Signed;
+use crate::protocol::token::Extensions;
+
+pub(super) struct Forward {
+    pub(super) granted: Arc<Granted>,
+    /// In the target's IDs. It follows the repository's base.
+    pub(super) path: String,
+}
+
+/// The answer is the repository's own, and must not leave the gateway as it is.
+pub(super) async fn forward(gateway: Arc<Gateway>, Forward { granted, path }: Forward) -> Outcome {
+    let parsed = granted.parsed();
+    let key =
+        gateway.signing_keys.first().ok_or_else(|| Refusal::internal("it has no signing key"))?;
+    let claims = claims(&gateway, &granted).sign(key).map_err(Refusal::internal)?;
+    let mut request = parsed.repository.request(Method::GET, &path, Bytes::new())?;
+    for (name, value) in
+        [(claims::HEADER, claims), (REQUEST_ID, parsed.caller.request_id.to_string())]
+    {
+        request
+            .headers_mut()
+            .insert(name, HeaderValue::try_from(value).map_err(Refusal::internal)?);
+    }
+    Ok(parsed.repository.send(request).await?)
+}
+
+fn claims(gateway: &Gateway, granted: &Granted) -> Claims {
+    let (parsed, access, issued, now) =
+        (granted.parsed(), &granted.resolved().access, granted.issued(), now());
+    Claims {
+        iss: gateway.url.to_string(),
+        aud: parsed.target.reference.clone(),
+        jti: uuid::Uuid::new_v4().to_string(),
+        iat: now,
+        exp: now + claims::LIFETIME,
+        sub: issued.requester.clone(),
+        patient: issued.patient.id.clone(),
+        scope: issued.grant.scope(),
+        extensions: Extensions::new(
+            &parsed.caller.context.reference,
+            &access.role,
+            &access.purpose,
+            None,
+        ),
+        purpose: issued.grant.purpose.clone(),
+        sleepyhead: issued.grant.sleepyhead.clone(),
+    }
+}

@@ -1,0 +1,75 @@
+//! Learns the calling context from the client certificate, and holds it to its rate.
+
+use http::{Request, StatusCode, header};
+use std::sync::Arc;
+use uuid::Uuid;
+
+use super::Gateway;
+use super::answer::Arrived;
+use super::refusal::Refusal;
+use super::step::{Next, Outcome};
+use crate::net::body::Body;
+use crate::net::tls::Peer;
+use crate::protocol::federation::Context;
+
+/// Who is asking. The token is not verified yet.
+pub(super) struct Caller {
+    pub(super) request_id: Uuid,
+    pub(super) context: Arc<Context>,
+    pub(super) thumbprint: Arc<str>,
+    pub(super) token: String,
+}
+
+pub(super) struct Identified {
+    pub(super) caller: Arc<Caller>,
+    pub(super) http: Request<Body>,
+}
+
+pub(super) async fn identify(
+    gateway: Arc<Gateway>,
+    Arrived { id, http }: Arrived,
+    next: impl Next<Identified>,
+) -> Outcome {
+    let unauthorized = |message| Refusal::new(StatusCode::UNAUTHORIZED, message);
+    let peer = http
+        .extensions()
+        .get::<Peer>()
+        .ok_or_else(|| unauthorized("a client certificate is required"))?;
+    let context = gateway
+        .federation
+        .context_of(&peer.names)
+        .filter(|context| context.is_served_by(&gateway.config.name));
+    let context = context.ok_or_else(|| {
+        Refusal::new(
+            StatusCode::FORBIDDEN,
+            "the certificate is not of exactly one context that this gateway serves",
+        )
+    })?;
+    tracing::Span::current().record("caller", &context.name);
+    if gateway.rate.check_key(&context.name).is_err() {
+        let limit = gateway.config.limits.requests_per_second;
+        return Err(Refusal::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            format_args!("the caller is past the limit `requests_per_second`, {limit}"),
+        ));
+    }
+    let token = bearer(&http).ok_or_else(|| {
+        unauthorized(
+            "one `Authorization: Bearer` header is required, with a token from the caller's IdP",
+        )
+    })?;
+    let caller = Caller {
+        request_id: id,
+        context: context.clone(),
+        thumbprint: peer.thumbprint.clone(),
+        token: token.to_owned(),
+    };
+    next.run(Identified { caller: Arc::new(caller), http }).await
+}
+
+fn bearer(http: &Request<Body>) -> Option<&str> {
+    let mut values = http.headers().get_all(header::AUTHORIZATION).iter();
+    let value = values.next().filter(|_| values.next().is_none())?;
+    let (scheme, token) = value.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}

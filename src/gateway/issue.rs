@@ -1,0 +1,63 @@
+//! Has the target's IdP decide. Only this step can make a [`Granted`].
+
+use http::StatusCode;
+use std::sync::Arc;
+
+use super::Gateway;
+use super::parse::Parsed;
+use super::refusal::Refusal;
+use super::resolve::Resolved;
+use super::step::{Next, Outcome};
+use crate::fhir::request::{Action, Names};
+use crate::protocol::messages::{ISSUE, Issue, IssuedAccess};
+
+/// A request that the target's IdP has allowed.
+pub(super) struct Granted {
+    resolved: Resolved,
+    issued: IssuedAccess,
+}
+
+impl Granted {
+    pub(super) fn parsed(&self) -> &Parsed {
+        &self.resolved.parsed
+    }
+
+    pub(super) fn resolved(&self) -> &Resolved {
+        &self.resolved
+    }
+
+    pub(super) fn issued(&self) -> &IssuedAccess {
+        &self.issued
+    }
+
+    pub(super) fn names(&self) -> Names<'_> {
+        Names { patient: &self.issued.patient.id, named: &self.issued.named }
+    }
+}
+
+pub(super) async fn issue(
+    gateway: Arc<Gateway>,
+    resolved: Resolved,
+    next: impl Next<Granted>,
+) -> Outcome {
+    let Parsed { caller, target, request, .. } = &resolved.parsed;
+    let action = Action::Read;
+    let message = Issue::Access {
+        envelope: resolved.access.envelope.clone(),
+        action,
+        resource_types: request.types.iter().map(|name| name.to_string()).collect(),
+        consulted_types: request.consulted.iter().map(|name| name.to_string()).collect(),
+    };
+    let issued: IssuedAccess =
+        gateway.idps.call(target, ISSUE, &message, caller.request_id).await?;
+    if !issued.grant.actions.contains(&action)
+        || issued.named.len() != request.named.len()
+        || issued.patient.id.as_str().is_empty()
+    {
+        return Err(Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the target's IdP answered another question than was asked",
+        ));
+    }
+    next.run(Granted { resolved, issued }).await
+}

@@ -1,0 +1,112 @@
+//! The reverse proxy. It stores nothing, and holds no key that could reverse an ID.
+//! [`stack`] shows the way of one request.
+
+mod answer;
+mod config;
+mod forward;
+mod identify;
+mod idps;
+mod issue;
+mod jwks;
+mod parse;
+mod receive;
+mod refusal;
+mod release;
+mod resolve;
+mod stack;
+mod step;
+
+use anyhow::{Context as _, Result, ensure};
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::net::TcpListener;
+
+use crate::config::read_with;
+use crate::fhir::url::Base;
+use crate::net::client::Client;
+use crate::net::repository::Repository;
+use crate::net::serve::Server;
+use crate::protocol::federation::{Context, Federation};
+use crate::protocol::keys::SigningKey;
+use crate::protocol::page::PageKey;
+pub(crate) use config::Config;
+use idps::Idps;
+
+pub(crate) struct Gateway {
+    config: Config,
+    federation: Federation,
+    url: Base,
+    /// Of each list, the first signs or seals, and the others are still honoured.
+    signing_keys: Vec<SigningKey>,
+    page_keys: Vec<PageKey>,
+    idps: Idps,
+    repositories: HashMap<String, Arc<Repository>>,
+    rate: governor::DefaultKeyedRateLimiter<String>,
+}
+
+impl Gateway {
+    /// Loads and checks all that the configuration names.
+    pub(crate) fn new(config: Config) -> Result<Self> {
+        config.limits.check()?;
+        let path = config.federation.relative();
+        let federation: Federation = crate::config::from_file(&path)?;
+        let entry = federation
+            .gateway(&config.name)
+            .with_context(|| format!("{} has no gateway `{}`", path.display(), config.name))?;
+        ensure!(
+            !config.signing_keys.is_empty() && !config.page_keys.is_empty(),
+            "`signing_keys` and `page_keys` each need a key"
+        );
+        let mut repositories = HashMap::new();
+        for (name, repository) in &config.repository {
+            let is_served =
+                federation.context(name).is_some_and(|context| context.is_served_by(&config.name));
+            ensure!(
+                is_served,
+                "`repository.{name}`: the federation has no such context, or does not let this gateway serve it"
+            );
+            let repository = Repository::new(
+                repository,
+                Duration::from_secs(config.limits.request_seconds.get()),
+            );
+            repositories.insert(
+                name.clone(),
+                Arc::new(repository.with_context(|| format!("`repository.{name}`"))?),
+            );
+        }
+        Ok(Self {
+            url: config.public_url.clone().unwrap_or_else(|| entry.url.clone()),
+            signing_keys: config
+                .signing_keys
+                .iter()
+                .map(|path| read_with(path, SigningKey::from_pem))
+                .collect::<Result<_>>()?,
+            page_keys: config
+                .page_keys
+                .iter()
+                .map(|path| read_with(path, PageKey::from_hex))
+                .collect::<Result<_>>()?,
+            idps: Idps(Client::new(
+                config.tls.client()?,
+                Duration::from_secs(config.limits.idp_seconds.get()),
+            )),
+            rate: governor::RateLimiter::keyed(governor::Quota::per_second(
+                config.limits.requests_per_second,
+            )),
+            repositories,
+            federation,
+            config,
+        })
+    }
+
+    pub(crate) fn serve(self, listener: TcpListener) -> Result<Server> {
+        let tls = self.config.tls.server()?;
+        Server::start(listener, Some(tls), stack::stack(&Arc::new(self)))
+    }
+
+    /// The FHIR base URL under which callers reach a context.
+    fn public_base(&self, target: &Context) -> String {
+        format!("{}/{}/fhir", self.url, target.name)
+    }
+}

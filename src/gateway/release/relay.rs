@@ -1,0 +1,139 @@
+//! A search under a grant of the whole record: the repository's own pages, rewritten.
+//! A long one streams, and breaks off if a later part cannot cross.
+
+use futures_util::{StreamExt, stream};
+use tracing::Instrument;
+
+use super::exchange::Exchange;
+use super::windows::Windows;
+use crate::fhir::bundle::Joiner;
+use crate::fhir::request::{Search, Shape};
+use crate::fhir::rewrite::{Fate, repository_warning};
+use crate::fhir::tree::{Edits, Node};
+use crate::gateway::answer::fhir_response;
+use crate::gateway::forward::Forward;
+use crate::gateway::refusal::Refusal;
+use crate::gateway::step::{Next, Outcome};
+use crate::net::body::Body;
+use crate::protocol::page::Cursor;
+
+struct Relay<N> {
+    exchange: Exchange<N>,
+    /// What was asked of the repository.
+    path: String,
+    searched: &'static str,
+    windows: Windows,
+    joiner: Joiner,
+    /// Then the repository's total counts what is not this patient's.
+    has_withheld_a_match: bool,
+}
+
+pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Search) -> Outcome {
+    let parsed = exchange.granted.parsed();
+    let own = match parsed.request.shape {
+        Shape::Count => Some(("_summary", "count".into())),
+        _ => search.count.map(|count| ("_count", count.to_string())),
+    };
+    let path = parsed.link.as_ref().map_or_else(
+        || search.url(&exchange.granted.names(), own.as_slice()),
+        |link| link.cursor.url.clone(),
+    );
+    let windows = exchange.search(path.clone()).await?;
+    let mut relay = Relay {
+        exchange,
+        path,
+        searched: search.of_type.name,
+        windows,
+        joiner: Joiner::default(),
+        has_withheld_a_match: false,
+    };
+
+    let (first, is_whole) =
+        relay.next().await?.ok_or_else(|| Refusal::bad_upstream("it is empty"))?;
+    if is_whole {
+        return Ok(fhir_response(Body::from(first)));
+    }
+    let span = tracing::Span::current();
+    let rest = stream::try_unfold(relay, move |mut relay| {
+        let next = async move {
+            let next = relay
+                .next()
+                .await
+                .inspect_err(|cause| tracing::warn!(%cause, "broke off an answer"))?;
+            Ok::<_, Refusal>(next.map(|(text, _)| (text, relay)))
+        };
+        next.instrument(span.clone())
+    });
+
+    Ok(fhir_response(Body::from_stream(stream::iter([Ok(first)]).chain(rest))))
+}
+
+impl<N: Next<Forward>> Relay<N> {
+    /// The next part of the answer, and whether it is the last.
+    async fn next(&mut self) -> Result<Option<(String, bool)>, Refusal> {
+        let Some(window) = self.windows.next().await? else { return Ok(None) };
+        let tree = self.windows.parse(&window)?;
+        let (bundle, mut edits) = (tree.root(), Edits::default());
+        let mut crossing = Vec::new();
+        for entry in bundle.all("entry") {
+            match self.exchange.crossing.fate(entry, self.searched) {
+                Fate::Crosses { is_match } => crossing.push((entry, is_match)),
+                Fate::Warning => edits.replace(entry, repository_warning()),
+                Fate::Withheld { is_match } => {
+                    self.has_withheld_a_match |= is_match;
+                    edits.remove(entry);
+                }
+            }
+        }
+        let survey = self.exchange.crossing.survey(crossing.iter().map(|(entry, _)| *entry));
+        self.exchange.translate(&survey).await?;
+
+        let (rewriter, shape) = (
+            self.exchange.crossing.rewriter(&survey),
+            &self.exchange.granted.parsed().request.shape,
+        );
+        for (entry, is_match) in crossing {
+            rewriter.rewrite_result(entry, is_match, shape, &mut edits);
+        }
+        for part in bundle.children() {
+            match part.name() {
+                "entry" | "link" if *shape == Shape::Count => edits.remove(part),
+                "entry" => {}
+                "link" => self.relink(part, &mut edits)?,
+                "total" if self.has_withheld_a_match => edits.remove(part),
+                _ => rewriter.rewrite(part, &mut edits),
+            }
+        }
+        if window.is_first && window.is_last {
+            return Ok(Some((tree.write(&edits), true)));
+        }
+        bundle.children().for_each(|part| self.joiner.push(part, &edits));
+        Ok(Some((
+            if window.is_last { self.joiner.finish() } else { self.joiner.take() },
+            window.is_last,
+        )))
+    }
+
+    fn relink(&self, link: Node<'_>, edits: &mut Edits) -> Result<(), Refusal> {
+        let (relation, theirs) =
+            (link.text("relation").unwrap_or_default(), link.text("url").unwrap_or_default());
+        let seal = |url| self.exchange.page_link(Cursor { url, skip: None });
+        let ours = match &*relation {
+            "self" => Some(self.exchange.self_link()),
+            "next" => Some(seal(self.exchange.follow_next(&self.path, &theirs)?)?),
+            "first" | "previous" | "prev" | "last" => self
+                .exchange
+                .crossing
+                .repository
+                .follow(&self.path, &theirs)
+                .map(seal)
+                .transpose()?,
+            _ => None,
+        };
+        match ours {
+            Some(url) => edits.replace(link, serde_json::json!({"relation": relation, "url": url})),
+            None => edits.remove(link),
+        }
+        Ok(())
+    }
+}

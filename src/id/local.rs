@@ -1,0 +1,137 @@
+//! Local IDs, format 1: the derivation itself. `docs/local-ids.md` is its specification.
+
+use aes_siv::{KeyInit, siv::Aes256Siv};
+use data_encoding::Encoding;
+use hmac::{Hmac, Mac};
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+use std::sync::LazyLock;
+use zeroize::{ZeroizeOnDrop, Zeroizing};
+
+use super::GlobalId;
+
+const TAG_LEN: usize = 16;
+const RAW_LEN: usize = 1 + TAG_LEN + GlobalId::LEN;
+
+/// Writes lower case, reads either.
+static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
+    let mut spec = data_encoding::Specification::new();
+    spec.symbols.push_str("abcdefghijklmnopqrstuvwxyz234567");
+    spec.translate.from.push_str("ABCDEFGHIJKLMNOPQRSTUVWXYZ");
+    spec.translate.to.push_str("abcdefghijklmnopqrstuvwxyz");
+    #[expect(clippy::expect_used, reason = "a constant, which every test of an ID uses")]
+    spec.encoding().expect("the alphabet of RFC 4648")
+});
+
+/// One person has unrelated IDs as a patient and as a practitioner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Kind {
+    Patient = 1,
+    Practitioner = 2,
+}
+
+impl Kind {
+    pub(crate) fn of_resource_type(name: &str) -> Option<Self> {
+        [Self::Patient, Self::Practitioner].into_iter().find(|kind| kind.resource_type() == name)
+    }
+
+    /// The FHIR resource type that holds such a person.
+    pub(crate) fn resource_type(self) -> &'static str {
+        match self {
+            Self::Patient => "Patient",
+            Self::Practitioner => "Practitioner",
+        }
+    }
+}
+
+/// The single way in which resolving fails, so that a forger learns nothing.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not a valid local ID of this context and kind")]
+pub(crate) struct InvalidId;
+
+/// A well-formed local ID. Only resolving it shows whether it is genuine.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct LocalId([u8; RAW_LEN]);
+
+impl LocalId {
+    pub(crate) const TEXT_LEN: usize = 64;
+
+    pub(crate) fn parse(text: &str) -> Result<Self, InvalidId> {
+        if text.len() != Self::TEXT_LEN {
+            return Err(InvalidId);
+        }
+        let mut raw = [0; RAW_LEN];
+        BASE32.decode_mut(text.as_bytes(), &mut raw).map_err(|_| InvalidId)?;
+        Ok(Self(raw))
+    }
+
+    /// The 64 characters. Deliberately not `Display`, which could reach a log.
+    pub(crate) fn encode(&self) -> String {
+        BASE32.encode(&self.0)
+    }
+
+    pub(crate) fn version(&self) -> u8 {
+        self.0[0]
+    }
+}
+
+/// One version of a context's key pair.
+#[derive(ZeroizeOnDrop)]
+pub(super) struct Key {
+    pub(super) version: u8,
+    pub(super) prf: [u8; 32],
+    pub(super) cipher: [u8; 64],
+    prefix: [u8; 32],
+}
+
+impl Key {
+    pub(super) fn new(version: u8, context: &str, prf: &[u8; 32], cipher: &[u8; 64]) -> Self {
+        #[expect(clippy::expect_used, reason = "HMAC takes a key of any length")]
+        let prefix = Hmac::<Sha256>::new_from_slice(prf)
+            .expect("any key length")
+            .chain_update(b"crossward/id/1\0")
+            .chain_update(context)
+            .finalize();
+        Self { version, prf: *prf, cipher: *cipher, prefix: prefix.into_bytes().into() }
+    }
+
+    pub(super) fn issue(&self, kind: Kind, global: &GlobalId) -> LocalId {
+        let mut raw = [self.version; RAW_LEN];
+        let (tag, body) = raw[1..].split_at_mut(TAG_LEN);
+        body.copy_from_slice(global.as_bytes());
+        #[expect(clippy::expect_used, reason = "SIV fails only past 126 associated-data items")]
+        let siv = self
+            .siv()
+            .encrypt_inout_detached([self.associated_data(kind)], body.into())
+            .expect("one associated-data item");
+        tag.copy_from_slice(&siv);
+        LocalId(raw)
+    }
+
+    pub(super) fn resolve(&self, kind: Kind, id: &LocalId) -> Result<GlobalId, InvalidId> {
+        let (tag, body) = id.0[1..].split_first_chunk::<TAG_LEN>().ok_or(InvalidId)?;
+        let mut plain = Zeroizing::new([0; GlobalId::LEN]);
+        plain.copy_from_slice(body);
+        self.siv()
+            .decrypt_inout_detached(
+                [self.associated_data(kind)],
+                plain.as_mut_slice().into(),
+                tag.into(),
+            )
+            .map_err(|_| InvalidId)?;
+        GlobalId::from_bytes(&plain).ok_or(InvalidId)
+    }
+
+    fn siv(&self) -> Aes256Siv {
+        Aes256Siv::new((&self.cipher).into())
+    }
+
+    /// `prefix | kind | version`
+    fn associated_data(&self, kind: Kind) -> Zeroizing<[u8; 34]> {
+        let mut data = Zeroizing::new([0; 34]);
+        let [prefix @ .., kind_byte, version] = &mut *data;
+        (*prefix, *kind_byte, *version) = (self.prefix, kind as u8, self.version);
+        data
+    }
+}

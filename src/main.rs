@@ -1,0 +1,5 @@
+//! The `crossward` command.
+
+fn main() -> std::process::ExitCode {
+    crossward::run()
+}

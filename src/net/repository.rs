@@ -1,0 +1,82 @@
+//! Reaching a hospital's FHIR repository, as the gateway and its own IdP both do.
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use http::{HeaderValue, Method, Request, Response, header};
+use rustls::RootCertStore;
+use serde::Deserialize;
+use std::time::Duration;
+
+use super::body::Body;
+use super::client::{Client, SendError};
+use super::tls;
+use crate::config::FilePath;
+use crate::fhir::url::{Address, Base};
+
+pub(crate) const FHIR_JSON: &str = "application/fhir+json";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RepositoryConfig {
+    pub(crate) url: Base,
+    /// Other base URLs that the server writes in its links and references.
+    #[serde(default)]
+    aliases: Vec<Base>,
+    /// The authorities to trust. Without it, the system's.
+    ca: Option<FilePath>,
+}
+
+pub(crate) struct Repository {
+    pub(crate) address: Address,
+    pub(crate) client: Client,
+}
+
+impl Repository {
+    pub(crate) fn new(config: &RepositoryConfig, patience: Duration) -> Result<Self> {
+        let url = &config.url;
+        ensure!(
+            url.is_tls() || url.is_loopback(),
+            "a repository's `url` must be https, unless it is on loopback"
+        );
+        let mut roots = config
+            .ca
+            .as_ref()
+            .map(tls::authorities)
+            .transpose()?
+            .unwrap_or_else(RootCertStore::empty);
+        if url.is_tls() && config.ca.is_none() {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        let address = Address { base: url.clone(), aliases: config.aliases.clone() };
+        Ok(Self { address, client: Client::new(tls::client(roots, None)?, patience) })
+    }
+
+    /// A request for `path`, which follows the base and may have a query.
+    pub(crate) fn request(
+        &self,
+        method: Method,
+        path: &str,
+        content: Bytes,
+    ) -> Result<Request<Bytes>, SendError> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.address.base))
+            .header(header::ACCEPT, FHIR_JSON)
+            // A parameter that the server ignored would widen the search without a word.
+            .header("prefer", "handling=strict")
+            // A search answered from a server's cache could show a relationship that has ended.
+            .header(header::CACHE_CONTROL, "no-cache");
+        if !content.is_empty() {
+            request = request.header(header::CONTENT_TYPE, HeaderValue::from_static(FHIR_JSON));
+        }
+        request.body(content).map_err(|_| SendError::Unsendable)
+    }
+
+    pub(crate) async fn send(&self, request: Request<Bytes>) -> Result<Response<Body>, SendError> {
+        if request.method().is_safe() {
+            self.client.send_repeatable(request).await
+        } else {
+            self.client.send_once(request).await
+        }
+    }
+}

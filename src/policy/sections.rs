@@ -1,0 +1,42 @@
+//! A hospital's named sections.
+
+use serde::Deserialize;
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::fhir::section::{ALL, Coverage, Selector};
+
+#[derive(Deserialize)]
+#[serde(try_from = "BTreeMap<String, Vec<Selector>>")]
+pub(crate) struct Sections(BTreeMap<String, Vec<Selector>>);
+
+impl TryFrom<BTreeMap<String, Vec<Selector>>> for Sections {
+    type Error = String;
+
+    fn try_from(sections: BTreeMap<String, Vec<Selector>>) -> Result<Self, String> {
+        if sections.contains_key(ALL) {
+            return Err(format!("`{ALL}` is the whole record, and cannot be defined"));
+        }
+        for (name, selectors) in &sections {
+            selectors
+                .iter()
+                .try_for_each(Selector::check)
+                .map_err(|problem| format!("section `{name}`: {problem}"))?;
+        }
+        Ok(Self(sections))
+    }
+}
+
+impl Sections {
+    pub(super) fn has(&self, name: &str) -> bool {
+        name == ALL || self.0.contains_key(name)
+    }
+
+    pub(crate) fn coverage(&self, names: &BTreeSet<String>) -> Coverage {
+        if names.contains(ALL) {
+            return Coverage::All;
+        }
+        Coverage::Only(
+            names.iter().filter_map(|name| self.0.get(name)).flatten().cloned().collect(),
+        )
+    }
+}

@@ -1,0 +1,67 @@
+//! What the target's IdP allows for one request.
+
+use serde::{Deserialize, Serialize};
+
+use super::Time;
+use super::signed::Signed;
+use crate::fhir::request::Action;
+use crate::fhir::section::Coverage;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Grant {
+    pub(crate) actions: Vec<Action>,
+    /// The sections' names, and what they come to.
+    pub(crate) sections: Vec<String>,
+    pub(crate) coverage: Coverage,
+    /// The most practitioners that one call may translate.
+    pub(crate) ids_per_call: usize,
+    pub(crate) purpose: Purpose,
+    pub(crate) sleepyhead: Sleepyhead,
+    /// A signed [`Proof`], without which no practitioner is translated.
+    pub(crate) proof: String,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Purpose {
+    pub(crate) code: String,
+    pub(crate) phases: Vec<String>,
+    pub(crate) mechanisms: Vec<String>,
+    pub(crate) validate_again: Time,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(tag = "state", rename_all = "lowercase")]
+pub(crate) enum Sleepyhead {
+    None,
+}
+
+/// That this IdP gave this gateway a grant for this caller. It names no person.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Proof {
+    pub(crate) iss: String,
+    pub(crate) jti: String,
+    pub(crate) exp: Time,
+    pub(crate) caller: String,
+    pub(crate) gateway: String,
+}
+
+impl Signed for Proof {
+    const TYPE: &'static str = "crossward-grant+jwt";
+
+    fn expires(&self) -> Time {
+        self.exp
+    }
+}
+
+impl Grant {
+    /// The grant as SMART v2 scopes.
+    pub(crate) fn scope(&self) -> String {
+        let letters = [(Action::Read, 'r'), (Action::Read, 's')];
+        let permissions: String = letters
+            .iter()
+            .filter(|(action, _)| self.actions.contains(action))
+            .map(|(_, letter)| letter)
+            .collect();
+        self.coverage.scopes(&permissions).join(" ")
+    }
+}

@@ -1,0 +1,152 @@
+//! The bodies of the IdP's routes. `docs/idp.openapi.json` describes them for others.
+
+use serde::{Deserialize, Serialize};
+
+use super::grant::Grant;
+use crate::fhir::reference::Handle;
+use crate::fhir::request::{Action, Named};
+use crate::fhir::rewrite::PatientAtTarget;
+use crate::id::{CallerId, Kind, Person, TargetId};
+
+pub(crate) const TOKEN: &str = "/v1/token";
+pub(crate) const RESOLVE: &str = "/v1/resolve";
+pub(crate) const ISSUE: &str = "/v1/issue";
+
+/// Names one request in every party's log.
+pub(crate) const REQUEST_ID: &str = "x-request-id";
+
+/// The one answer for an unknown patient and a refused one.
+pub(crate) const REFUSED: &str = "access is refused, or there is no such record";
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct TokenRequest {
+    pub(crate) requester: CallerId,
+    /// A practitioner, if not given.
+    pub(crate) requester_kind: Option<Kind>,
+    pub(crate) patient: CallerId,
+    pub(crate) role: Option<String>,
+    pub(crate) purpose: Option<String>,
+    pub(crate) name: Option<String>,
+    pub(crate) department: Option<String>,
+    pub(crate) reason: Option<String>,
+}
+
+impl TokenRequest {
+    /// For a practitioner, with the default role and purpose.
+    pub(crate) fn new(requester: &str, patient: &str) -> Self {
+        let (requester, patient) = (requester.into(), patient.into());
+        Self {
+            requester,
+            requester_kind: None,
+            patient,
+            role: None,
+            purpose: None,
+            name: None,
+            department: None,
+            reason: None,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TokenResponse {
+    pub(crate) access_token: String,
+    pub(crate) token_type: String,
+    pub(crate) expires_in: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+pub(crate) enum Resolve {
+    Access {
+        token: String,
+        /// Of the certificate that the client showed the gateway.
+        thumbprint: String,
+        target: String,
+        #[serde(default)]
+        named: Vec<Named>,
+    },
+    Practitioners {
+        /// The proof of a grant by this IdP.
+        grant: String,
+        practitioners: Vec<Handle>,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ResolvedAccess {
+    pub(crate) envelope: String,
+    pub(crate) requester_kind: Kind,
+    pub(crate) requester: Person<CallerId>,
+    pub(crate) patient: Person<CallerId>,
+    pub(crate) role: String,
+    pub(crate) purpose: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ResolvedPractitioners {
+    pub(crate) envelope: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+pub(crate) enum Issue {
+    Access {
+        envelope: String,
+        action: Action,
+        /// The grant must reach some resources of each.
+        resource_types: Vec<String>,
+        /// The grant must cover every resource of each.
+        #[serde(default)]
+        consulted_types: Vec<String>,
+    },
+    Practitioners {
+        envelope: String,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct IssuedAccess {
+    pub(crate) requester: TargetId,
+    pub(crate) patient: PatientAtTarget,
+    pub(crate) named: Vec<(Kind, TargetId)>,
+    pub(crate) grant: Grant,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct IssuedPractitioners {
+    pub(crate) practitioners: Vec<Option<Person<CallerId>>>,
+}
+
+/// Why an IdP did not answer. The message names no person.
+#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct Problem {
+    pub(crate) error: Cause,
+    pub(crate) message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Cause {
+    InvalidRequest,
+    InvalidToken,
+    InvalidEnvelope,
+    /// The certificate may not use this route.
+    UnauthorizedClient,
+    Refused,
+    TooLarge,
+    TooMany,
+    RepositoryFailed,
+    RepositoryTimeout,
+    /// Also any cause that a later release adds.
+    #[serde(other)]
+    Unavailable,
+}
+
+impl Cause {
+    pub(crate) fn because(self, message: impl ToString) -> Problem {
+        Problem { error: self, message: message.to_string() }
+    }
+}

@@ -1,0 +1,50 @@
+//! JWTs under ES256. Each kind has its own `typ`, so that none can pass for another.
+
+use jsonwebtoken::{Algorithm, DecodingKey, Header, Validation};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Time;
+use super::keys::{SigningKey, VerifyingKey};
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Unverified {
+    #[error("is malformed, or was not signed by this context's IdP")]
+    Signature,
+    #[error("has expired")]
+    Expired,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("signing failed")]
+pub(crate) struct SigningFailed;
+
+pub(crate) trait Signed: Serialize + DeserializeOwned {
+    const TYPE: &'static str;
+
+    fn expires(&self) -> Time;
+
+    fn sign(&self, key: &SigningKey) -> Result<String, SigningFailed> {
+        let header = Header {
+            typ: Some(Self::TYPE.into()),
+            kid: Some(key.public.id.clone()),
+            ..Header::new(Algorithm::ES256)
+        };
+        jsonwebtoken::encode(&header, self, &key.private).map_err(|_| SigningFailed)
+    }
+
+    /// Checks the signature, the type and the expiry. The other claims are the caller's to check.
+    fn verify(jwt: &str, keys: &[VerifyingKey], now: Time) -> Result<Self, Unverified> {
+        let header = jsonwebtoken::decode_header(jwt).map_err(|_| Unverified::Signature)?;
+        let key = keys.iter().find(|key| {
+            header.kid.as_ref() == Some(&key.id) && header.typ.as_deref() == Some(Self::TYPE)
+        });
+        let key = DecodingKey::from_ec_der(&key.ok_or(Unverified::Signature)?.point);
+        let mut validation = Validation::new(Algorithm::ES256);
+        (validation.validate_exp, validation.validate_aud) = (false, false);
+        let claims = jsonwebtoken::decode::<Self>(jwt, &key, &validation)
+            .map_err(|_| Unverified::Signature)?
+            .claims;
+        if now < claims.expires() { Ok(claims) } else { Err(Unverified::Expired) }
+    }
+}
