@@ -141,7 +141,17 @@ impl Folder {
         self.write(name, &document.to_string())
     }
 
+    /// Writes `env.sh`, for trying things in a shell, and last of all `ready.json`.
     pub(super) fn announce(&self, ready: &serde_json::Value) -> Result<()> {
+        let variables = [
+            ("GATEWAY", "/gateway"),
+            ("DOCTOR", "/contexts/general/doctor"),
+            ("PATIENT", "/contexts/general/patients/0/id"),
+        ];
+        let line = |(name, pointer)| {
+            Some(format!("{name}='{}'\n", ready.pointer(pointer)?.as_str()?.replace('\'', "")))
+        };
+        self.write("env.sh", &variables.into_iter().filter_map(line).collect::<String>())?;
         self.write(READY, &format!("{ready:#}\n"))
     }
 

@@ -71,7 +71,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     let terminated = serve::termination()?;
     let running = start(dir, &options).await?;
     running.folder.announce(&running.ready)?;
-    eprintln!("{}", story::invitation(dir, &running.ready));
+    eprintln!("{}", story::invitation(dir, &gateway_url(&running.gateway)));
     terminated.await;
     running.folder.withdraw()?;
     running.gateway.stop().await;
@@ -125,11 +125,15 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
     }
     let gateway = start_gateway(&mut folder).await?;
     let ready = json!({
-        "gateway": format!("https://localhost:{}", gateway.address.port()),
+        "gateway": gateway_url(&gateway),
         "doctor": {"name": records::GP.0, "system": records::NPI, "value": records::GP.1},
         "contexts": contexts,
     });
     Ok(Running { folder, gateway, others, ready })
+}
+
+fn gateway_url(gateway: &Server) -> String {
+    format!("https://localhost:{}", gateway.address.port())
 }
 
 async fn start_gateway(folder: &mut Folder) -> Result<Server> {

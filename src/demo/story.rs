@@ -60,7 +60,7 @@ pub(super) async fn tell(mut running: Running) -> Result<()> {
 
     running.gateway.stop().await;
     let _replacement = start_gateway(&mut running.folder).await?;
-    say("\n4. The gateway is replaced. The new one was told nothing, and the search goes on.")?;
+    say("\n4. A new gateway, which was told nothing, replaces the old. The search goes on.")?;
     say(format_args!("   GET {}", short_link(client.gateway.after(&next).unwrap_or(&next))))?;
     show(&client.get(&next, &token).await?, &there)?;
     say("\nTo try it yourself: crossward demo --serve --dir demo")
@@ -103,7 +103,7 @@ fn show(page: &[u8], foreign_id: &str) -> Result<Option<String>> {
         let (patient, doctor) =
             (short(&at("subject.reference")), short(&at("performer.reference")));
         say(format_args!(
-            "   {}  {:22}  {patient}  {doctor}",
+            "   {}  {:22}  {patient} {doctor}",
             at("effectiveDateTime"),
             summary::subject(resource)
         ))?;
@@ -125,14 +125,14 @@ fn cut(text: &str, after: char, keep: usize) -> String {
     format!("{}…", text.get(..end).unwrap_or(text))
 }
 
-/// What to say when `--serve` is ready.
-pub(super) fn invitation(dir: &Path, ready: &Value) -> String {
-    let text = |pointer| ready.pointer(pointer).and_then(Value::as_str);
-    let (dir, gateway) = (dir.display(), text("/gateway").unwrap_or_default());
-    let doctor = text("/contexts/general/doctor").unwrap_or("DOCTOR_ID");
-    let patient = text("/contexts/general/patients/0/id").unwrap_or("PATIENT_ID");
+/// What to say when `--serve` is ready. It stands among the log lines, so it holds no ID.
+pub(super) fn invitation(dir: &Path, gateway: &str) -> String {
+    let dir = dir.display();
     format!(
-        "The gateway is at {gateway}, and {dir}/ready.json lists the people. Ctrl-C stops it. Try:\n\n  \
-         crossward query --client {dir}/general/client.toml --to psychiatric \\\n    --doctor {doctor} \\\n    --patient {patient} Observation\n"
+        "The gateway is at {gateway}, and {dir}/ready.json lists the people.\n\
+         Ctrl-C stops it. In another terminal, try:\n\n  \
+         . {dir}/env.sh\n  \
+         crossward query --client {dir}/general/client.toml \\\n    \
+         --doctor $DOCTOR --patient $PATIENT --to psychiatric Observation\n"
     )
 }

@@ -1,7 +1,7 @@
 """Write r4.txt, the facts about FHIR R4 that the gateway needs.
 
-    npm pack hl7.fhir.r4.examples@4.0.1
-    python3 generate.py hl7.fhir.r4.examples-4.0.1.tgz > r4.txt
+npm pack hl7.fhir.r4.examples@4.0.1
+python3 generate.py hl7.fhir.r4.examples-4.0.1.tgz > r4.txt
 """
 
 import json
