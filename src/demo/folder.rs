@@ -97,7 +97,7 @@ impl Folder {
         {
             Some(at) => Ok(self.reserved.swap_remove(at)),
             None => bind(address).await.context(
-                "the folder's configuration keeps its ports; is its demo running already?",
+                "the folder's configuration keeps its ports; its demo may be running already",
             ),
         }
     }

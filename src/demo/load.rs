@@ -3,15 +3,14 @@
 use anyhow::{Context as _, Result, bail, ensure};
 use http::Method;
 use serde_json::{Map, Value, json};
-use sha2::{Digest, Sha256};
 use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
 use super::records::{GP, practitioner};
 use crate::fhir::bundle::Joiner;
-use crate::fhir::reference::{Handle, Identifier};
-use crate::fhir::schema::Holds;
+use crate::fhir::ownership::{self, Rule};
+use crate::fhir::reference::{Handle, Identifier, is_local_id};
 use crate::fhir::summary;
 use crate::fhir::tree::{Edits, Node, Tree};
 use crate::fhir::url;
@@ -78,8 +77,9 @@ impl Placed<'_> {
 }
 
 /// The stored path of each resource, by every way in which a reference may name it.
+/// `None` where that way fits two.
 #[derive(Default)]
-struct Index(HashMap<(String, Option<Identifier>), String>);
+struct Index(HashMap<(String, Option<Identifier>), Option<String>>);
 
 impl Index {
     fn add(&mut self, placed: &Placed<'_>) {
@@ -91,9 +91,12 @@ impl Index {
             .all("identifier")
             .filter_map(Identifier::of)
             .map(|number| (type_name.into(), Some(number)));
-        self.0.extend(
-            literals.map(|literal| (literal, None)).chain(numbers).map(|key| (key, placed.path())),
-        );
+        for key in literals.map(|literal| (literal, None)).chain(numbers) {
+            self.0
+                .entry(key)
+                .or_insert(Some(placed.path()))
+                .take_if(|other| *other != placed.path());
+        }
     }
 
     fn find(&self, literal: &str) -> Option<String> {
@@ -106,7 +109,7 @@ impl Index {
             Some((type_name, Some(Handle::Identifier(number)))) => (type_name.into(), Some(number)),
             _ => (unversioned.into(), None),
         };
-        self.0.get(&key).map(|path| format!("{path}{version}"))
+        self.0.get(&key)?.as_ref().map(|path| format!("{path}{version}"))
     }
 }
 
@@ -131,7 +134,8 @@ pub(super) async fn load(sources: &[Source], config: &idp::Config) -> Result<Map
         .iter()
         .zip(&trees)
         .map(|(source, tree)| hospital.place(source, tree).with_context(|| source.name.clone()));
-    let files = files.collect::<Result<Vec<_>>>()?;
+    let mut files = files.collect::<Result<Vec<_>>>()?;
+    keep_apart(&mut files);
     let gp = files.iter().flatten().next().context("the demo's practitioner is missing")?;
 
     let (mut everything, mut patients) = (Index::default(), HashMap::new());
@@ -148,7 +152,7 @@ pub(super) async fn load(sources: &[Source], config: &idp::Config) -> Result<Map
                 != (placed.resource.text("id"), summary::name(placed.resource))
         {
             bail!(
-                "two patients, in {name} and {}, have one national number or one id",
+                "two patients have one national number or one id: one in {name}, and one in {}",
                 source.name
             );
         }
@@ -177,12 +181,7 @@ impl Hospital<'_> {
             ensure!(!resource.type_name().is_empty(), "entry {} is not a FHIR R4 resource", at + 1);
             let from_urn =
                 || Some(resource.parent()?.text("fullUrl")?.strip_prefix("urn:uuid:")?.to_owned());
-            let from_content = || {
-                data_encoding::HEXLOWER.encode(&Sha256::digest(format!(
-                    "{at} {}",
-                    resource.to_text(&Edits::default())
-                )))
-            };
+
             let local = self.local_id(resource).with_context(|| format!("entry {}", at + 1))?;
             if local.is_none() && resource.type_name() == "Patient" {
                 tracing::warn!(
@@ -194,7 +193,7 @@ impl Hospital<'_> {
             let id = local
                 .or(resource.text("id").map(Into::into))
                 .or_else(from_urn)
-                .unwrap_or_else(from_content);
+                .unwrap_or_else(|| format!("entry-{}", at + 1));
             Ok(Placed { resource, id })
         };
         resources.into_iter().enumerate().map(place).collect()
@@ -212,6 +211,25 @@ impl Hospital<'_> {
     }
 }
 
+/// Bundles that were written to be POSTed may each have an `Observation/1`. The later gets another id.
+fn keep_apart(files: &mut [Vec<Placed<'_>>]) {
+    let mut owners = HashMap::new();
+    for (number, file) in files.iter_mut().enumerate() {
+        for placed in file.iter_mut().filter(|placed| !is_local_id(&placed.id)) {
+            let (first, other) =
+                owners.entry(placed.path()).or_insert((number, placed.resource)).to_owned();
+            let is_shared = ownership::rule(placed.resource.type_name()) == Some(Rule::Shared);
+            if first != number
+                && !(is_shared
+                    && summary::name(other) == summary::name(placed.resource)
+                    && other.child("id").is_some())
+            {
+                placed.id = format!("{}-{number}", placed.id);
+            }
+        }
+    }
+}
+
 /// One file's resources as PUTs, with their references resolved as a server would resolve them.
 fn transaction(file: &[Placed<'_>], everything: &Index, gp: &Placed<'_>) -> String {
     let (mut nearby, mut bundle) = (Index::default(), Joiner::default());
@@ -223,11 +241,12 @@ fn transaction(file: &[Placed<'_>], everything: &Index, gp: &Placed<'_>) -> Stri
     for (at, placed) in file.iter().enumerate() {
         let (resource, mut edits) = (placed.resource, Edits::default());
         edits.set(resource, "id", placed.id.as_str());
-        for literal in resource
-            .descendants()
-            .filter(|node| node.holds() == Holds::Reference)
-            .filter_map(|node| node.child("reference"))
-        {
+        for literal in resource.descendants().filter(|node| {
+            matches!(
+                (node.name(), node.parent().map(Node::type_name)),
+                ("reference", Some("Reference")) | ("url", Some("Attachment"))
+            )
+        }) {
             let text = literal.value().unwrap_or_default();
             if let Some(path) = nearby.find(&text).or_else(|| everything.find(&text)) {
                 edits.replace(literal, path);

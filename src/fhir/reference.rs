@@ -56,6 +56,7 @@ impl Identifier {
 
 impl Handle {
     /// The id, or the identifier's value.
+    #[cfg(test)]
     pub(crate) fn into_value(self) -> String {
         match self {
             Self::Id(value) | Self::Identifier(Identifier { value, .. }) => value,

@@ -8,7 +8,7 @@ use super::identify::Caller;
 use super::receive::Received;
 use super::refusal::Refusal;
 use super::step::{Next, Outcome};
-use crate::fhir::request::{self, PAGE};
+use crate::fhir::request::{self, PAGE, Setting};
 use crate::fhir::{media, url};
 use crate::net::now;
 use crate::net::repository::Repository;
@@ -70,11 +70,12 @@ pub(super) async fn parse(
         _ => None,
     };
     let original = link.as_ref().map_or(&asked, |link| &link.asked);
-    let request = request::Request::parse(
-        &original.path,
-        original.parameters.clone(),
-        &caller.context.reference,
-    )?;
+    let setting = Setting {
+        caller_system: &caller.context.reference,
+        gateway: &gateway.url,
+        systems: &gateway.federation.systems,
+    };
+    let request = request::Request::parse(&original.path, original.parameters.clone(), &setting)?;
     next.run(Parsed {
         caller,
         target: target.clone(),

@@ -21,7 +21,7 @@ pub(crate) enum ValueError {
     Empty,
     #[error("the value has a character that its system does not allow")]
     Character,
-    #[error("the value has {found} characters, and its system allows {allowed:?}")]
+    #[error("the value has {found} characters, and its system allows {}", either(allowed))]
     Length { found: usize, allowed: Vec<usize> },
     #[error("the value is longer than the {MAX_VALUE} bytes that a local ID can hold")]
     TooLong,
@@ -31,12 +31,19 @@ pub(crate) enum ValueError {
     Uuid,
 }
 
+fn either(lengths: &[usize]) -> String {
+    lengths.iter().map(usize::to_string).collect::<Vec<_>>().join(" or ")
+}
+
 /// One `[[system]]` of `federation.toml`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct System {
     number: u8,
     pub(crate) uri: String,
+    /// Other URIs under which repositories file the same numbers.
+    #[serde(default)]
+    aliases: Vec<String>,
     /// Characters to ignore. A space stands for every kind of space.
     separators: String,
     case_sensitive: bool,
@@ -63,6 +70,10 @@ fn pattern<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Regex>, 
 }
 
 impl System {
+    pub(crate) fn uris(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.uri).chain(&self.aliases)
+    }
+
     fn ignores(&self, c: char) -> bool {
         let is_space = c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}');
         self.separators.contains(if is_space { ' ' } else { c }) || self.separators.contains(c)
@@ -119,7 +130,10 @@ impl TryFrom<Vec<System>> for Systems {
     fn try_from(systems: Vec<System>) -> Result<Self, String> {
         for (at, system) in systems.iter().enumerate() {
             let mut earlier = systems.iter().take(at);
-            if earlier.any(|other| other.number == system.number || other.uri == system.uri) {
+            if earlier.any(|other| {
+                other.number == system.number
+                    || other.uris().any(|uri| system.uris().any(|own| own == uri))
+            }) {
                 return Err(format!("system {} repeats another's number or URI", system.uri));
             }
         }
@@ -133,7 +147,7 @@ impl Systems {
     }
 
     pub(crate) fn get(&self, uri: &str) -> Option<&System> {
-        self.iter().find(|system| system.uri == uri)
+        self.iter().find(|system| system.uris().any(|known| known == uri))
     }
 
     /// Whether this is a system by which people of this kind are numbered.

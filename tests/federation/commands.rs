@@ -280,3 +280,24 @@ fn the_shipped_examples_start_once_they_have_keys() {
     ]));
     assert_eq!(jwt_parts(&token)[1]["patient"], gp.patient);
 }
+
+#[test]
+fn bundles_that_reuse_an_id_are_loaded_apart() {
+    let data = TempDir::new().unwrap();
+    for ssn in [ALICE, BOB] {
+        let patient = json!({"resourceType": "Patient", "id": "p", "identifier": [{"system": SSN, "value": ssn}]});
+        let entries =
+            [patient, resource("Observation", "1", "p", json!({"valueString": &ssn[7..]}))]
+                .map(|resource| json!({"resource": resource}));
+        std::fs::write(
+            data.path().join(format!("{ssn}.json")),
+            json!({"resourceType": "Bundle", "entry": entries}).to_string(),
+        )
+        .unwrap();
+    }
+    let demo = Demo::with(&["--data", data.path().to_str().unwrap()]);
+    for ssn in [ALICE, BOB] {
+        let found = demo.asking(GP, ssn).get("Observation").resources();
+        assert_eq!((found.len(), &found[0]["valueString"]), (1, &json!(&ssn[7..])));
+    }
+}

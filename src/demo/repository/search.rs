@@ -159,7 +159,9 @@ fn filter<'s>(
                     .is_some_and(|path| path == wanted || path.ends_with(&format!("/{wanted}")))
             },
             ("string", "") => starts_with,
-            ("date", "") => is_in_time,
+            ("date", "") if wanted.split(',').all(|wanted| comparison(wanted).is_some()) => {
+                is_in_time
+            }
             _ => return Err(unsupported(format_args!("this use of {name}"))),
         };
         let is_negated = modifier == "not" || (modifier == "missing" && wanted == "true");
@@ -207,11 +209,18 @@ fn seconds(value: &Value) -> Option<std::ops::Range<i64>> {
     }
 }
 
+/// A date search's prefix, and its span of time.
+fn comparison(wanted: &str) -> Option<(&str, std::ops::Range<i64>)> {
+    let (prefix, date) = wanted.split_at_checked(wanted.find(|c: char| c.is_ascii_digit())?)?;
+    ["", "eq", "ne", "gt", "lt", "ge", "le", "sa", "eb"]
+        .contains(&prefix)
+        .then_some((prefix, time::span(date)?))
+}
+
 fn is_in_time(value: &Value, wanted: &str) -> bool {
-    let (prefix, date) = wanted
-        .split_at_checked(wanted.find(|c: char| c.is_ascii_digit()).unwrap_or(0))
-        .unwrap_or(("", wanted));
-    let Some((found, wanted)) = seconds(value).zip(time::span(date)) else { return false };
+    let Some((found, (prefix, wanted))) = seconds(value).zip(comparison(wanted)) else {
+        return false;
+    };
     let (is_before, is_after) = (found.start < wanted.start, found.end > wanted.end);
     match prefix {
         "gt" => is_after,

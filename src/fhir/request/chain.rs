@@ -66,11 +66,7 @@ impl Reader<'_> {
         let Some(rest) = rest else {
             let parameter =
                 of_type.parameter(head).ok_or_else(|| unknown_parameter(head, of_type.name))?;
-            let (modifier, values) = self.values(of_type, parameter, modifier, value)?;
-            return Ok((
-                modifier.map_or(head.to_owned(), |modifier| format!("{head}:{modifier}")),
-                values,
-            ));
+            return self.values(of_type, parameter, modifier, value);
         };
         let link = reference_named(of_type, head)?;
         let usual = match head {

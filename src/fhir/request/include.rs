@@ -46,6 +46,7 @@ impl Reader<'_> {
         };
         let (source, link, target) = match value.split(':').collect::<Vec<_>>()[..] {
             ["*"] if !is_reverse => (searched, "*", None),
+            ["*"] => return Err(invalid("`_revinclude=*` is not supported; name the references")),
             [source, link] => (type_named(source)?, link, None),
             [source, link, target] => (type_named(source)?, link, Some(type_named(target)?)),
             _ => {

@@ -15,8 +15,8 @@ use std::collections::BTreeSet;
 
 use super::ownership::{self, Rule};
 use super::schema::{self, Type};
-use super::url;
-use crate::id::{CallerId, Kind, TargetId};
+use super::url::{self, Base};
+use crate::id::{CallerId, Kind, Systems, TargetId};
 pub(crate) use include::Include;
 pub(crate) use search::Search;
 pub(crate) use shape::Shape;
@@ -79,23 +79,31 @@ pub(crate) struct Instance {
     pub(crate) version: Option<String>,
 }
 
+/// Who asks, and where.
+pub(crate) struct Setting<'a> {
+    /// The caller's reference URI.
+    pub(crate) caller_system: &'a str,
+    pub(crate) gateway: &'a Base,
+    pub(crate) systems: &'a Systems,
+}
+
 /// Collects what a request names while it is read.
 struct Reader<'a> {
-    caller_system: &'a str,
+    setting: &'a Setting<'a>,
     named: Vec<Named>,
     types: BTreeSet<&'static str>,
     consulted: BTreeSet<&'static str>,
 }
 
 impl Request {
-    /// `path` is what follows the FHIR base, and `caller_system` the caller's reference URI.
+    /// `path` is what follows the FHIR base.
     pub(crate) fn parse(
         path: &str,
         mut parameters: Vec<(String, String)>,
-        caller_system: &str,
+        setting: &Setting<'_>,
     ) -> Result<Self, Rejected> {
         let mut reader = Reader {
-            caller_system,
+            setting,
             named: Vec::new(),
             types: BTreeSet::new(),
             consulted: BTreeSet::new(),
@@ -103,6 +111,8 @@ impl Request {
         let segments: Option<Vec<_>> = path.trim_matches('/').split('/').map(url::decode).collect();
         let segments = segments.ok_or_else(|| invalid("the path is not UTF-8"))?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+        // FHIR has servers ignore a parameter with no value.
+        parameters.retain(|(name, value)| !value.is_empty() || !name.starts_with('_'));
         let shape = Shape::take(&mut parameters)?;
         let interaction = match segments[..] {
             [""] | ["_search" | "_history"] => {
@@ -213,6 +223,8 @@ fn unknown_parameter(name: &str, place: &str) -> Rejected {
 /// A name for an error message, unless it might be someone's ID in the wrong place.
 fn quoted(name: &str) -> String {
     let is_word = name.len() < 60
-        && name.bytes().all(|byte| byte.is_ascii_alphabetic() || b"-_:.".contains(&byte));
+        && name.starts_with(|c: char| !c.is_ascii_digit())
+        && name.bytes().filter(u8::is_ascii_digit).count() <= 2
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_:.".contains(&byte));
     if is_word { format!("`{name}`") } else { "a name in the request".into() }
 }

@@ -75,6 +75,7 @@ impl Reader<'_> {
                 "_total" if matches!(&*value, "none" | "estimate" | "accurate") => {
                     search.criteria.push(plain(value))
                 }
+                "_total" => return Err(invalid("`_total` is none, estimate or accurate")),
                 "_sort" if name == "_sort" => search.criteria.push(plain(sort(of_type, value)?)),
                 "_include" | "_revinclude" => {
                     for include in self.includes(of_type, &name, &value)? {
@@ -85,7 +86,6 @@ impl Reader<'_> {
                 _ if self.repeats_confinement(of_type, &name, &value)? => {}
                 _ => {
                     let criterion = self.criterion(of_type, &name, &value, 0)?;
-                    // FHIR has servers ignore a parameter with no value.
                     search.criteria.extend((!value.is_empty()).then_some(criterion));
                 }
             }

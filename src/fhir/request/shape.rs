@@ -31,9 +31,7 @@ impl Shape {
         for (name, value) in parameters.extract_if(.., is_shaping) {
             let names = || value.split(',').map(|name| name.trim().to_owned());
             shape = match (shape, name.as_str(), value.as_str()) {
-                (shape, "_summary", "false")
-                | (shape, "_elements", "")
-                | (shape @ Self::Count, ..) => shape,
+                (shape, "_summary", "false") | (shape @ Self::Count, ..) => shape,
                 (_, "_summary", "count") | (_, "_count", _) => Self::Count,
                 (Self::Whole, "_summary", "true") => Self::Summary,
                 (Self::Whole, "_summary", "text") => Self::Text,

@@ -4,7 +4,12 @@ const LOCAL: &str = "aefs23w3f5bvuuj753huoq7oin2aphnp4nk4u67ytkjxsgmwidl3p4cadax
 
 fn parse(url: &str) -> Result<Request, Rejected> {
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
-    Request::parse(path, url::parse_query(query).unwrap(), "urn:a")
+    let (gateway, systems) = ("https://gw".parse().unwrap(), crate::id::tests::systems());
+    Request::parse(
+        path,
+        url::parse_query(query).unwrap(),
+        &Setting { caller_system: "urn:a", gateway: &gateway, systems: &systems },
+    )
 }
 
 /// What is sent on, if the target calls the patient `b1` and every practitioner `b9`.
@@ -70,6 +75,10 @@ fn practitioners_are_translated_wherever_they_are_named() {
         sent("Encounter?practitioner._id=d1"),
         format!("{confined}&practitioner:Practitioner._id=b9")
     );
+    assert_eq!(
+        sent("Encounter?practitioner.identifier=urn:a|d1&_sort="),
+        format!("{confined}&practitioner:Practitioner._id=b9")
+    );
     assert_eq!(sent("Practitioner/d1"), "/Practitioner/b9");
 }
 
@@ -104,6 +113,8 @@ fn what_would_reach_past_the_patient_is_forbidden() {
         "Observation?patient.identifier=urn:mrn|1",
         "Observation?performer:identifier=http://hl7.org/fhir/sid/us-npi|77",
         "Observation?performer:Practitioner.identifier=77",
+        "Observation?identifier=urn:oid:2.16.840.1.113883.4.1|999751405",
+        "Observation?value-string=SSN 999-75-1405",
         "Patient?link:Patient.name=a",
         "Patient?_has:Observation:focus:code=1",
         "Appointment?patient.name=a",
@@ -119,6 +130,7 @@ fn what_would_reach_past_the_patient_is_forbidden() {
 fn what_is_not_understood_is_invalid_and_named() {
     for (url, named) in [
         ("Observation?patinet=a1", "`patinet`"),
+        ("Observation?code2=a", "`code2`"),
         ("Observation?_filter=a", "`_filter`"),
         ("Observation?_content=999", "`_content`"),
         ("Observation?code:of-type=a", "`code`"),
@@ -147,5 +159,22 @@ fn an_error_does_not_repeat_an_id_that_stands_in_the_wrong_place() {
     {
         let message = parse(&url).err().unwrap().to_string();
         assert!(!message.contains(LOCAL) && !message.contains("999"), "{message}");
+    }
+}
+
+#[test]
+fn only_the_gateways_own_base_is_taken_off_a_url() {
+    for (asked, forwarded) in [
+        ("encounter=https://gw/b/fhir/Encounter/5", "encounter=Encounter/5"),
+        ("encounter=https://other/fhir/Encounter/5", "encounter=https://other/fhir/Encounter/5"),
+        (
+            "questionnaire=http://hl7.org/fhir/Questionnaire/phq9|1",
+            "questionnaire=http://hl7.org/fhir/Questionnaire/phq9%7C1",
+        ),
+    ] {
+        assert_eq!(
+            sent(&format!("QuestionnaireResponse?{asked}")),
+            format!("/QuestionnaireResponse?patient=Patient/b1&{forwarded}")
+        );
     }
 }

@@ -27,25 +27,38 @@ impl Value {
     }
 }
 
-/// The type, if it is given, and the id of `id`, `Type/id` or `<base>/Type/id`.
-fn split(reference: &str) -> (Option<&'static str>, &str) {
-    let unversioned = reference.split("/_history/").next().unwrap_or(reference);
-    let mut segments = unversioned.rsplit('/');
-    match (segments.next(), segments.next().and_then(schema::resource)) {
-        (Some(id), Some(of_type)) => (Some(of_type.name), id),
-        _ => (None, reference),
-    }
-}
-
 pub(super) fn not_the_patient() -> Rejected {
     Rejected::Forbidden("a request can be about the token's patient only".into())
 }
 
 impl Reader<'_> {
+    /// The type, if it is given, and the id of `id`, `Type/id` or `<gateway>/…/Type/id`.
+    /// Any other URL stays whole, unless it ends in a local ID.
+    fn split<'v>(&self, reference: &'v str) -> (Option<&'static str>, &'v str) {
+        let mut segments = reference.split("/_history/").next().unwrap_or(reference).rsplit('/');
+        let (id, of_type) =
+            (segments.next().unwrap_or(""), segments.next().and_then(schema::resource));
+        let is_here = segments.next().is_none()
+            || self.setting.gateway.after(reference).is_some()
+            || is_local_id(id);
+        of_type.filter(|_| is_here).map_or((None, reference), |of_type| (Some(of_type.name), id))
+    }
+
+    /// Whether a value is a national number, by its system or its looks.
+    fn is_national(&self, value: &str) -> bool {
+        self.setting.systems.iter().any(|system| {
+            system.uris().any(|uri| value.contains(uri.as_str()))
+                || system.pattern.as_ref().is_some_and(|pattern| pattern.is_match(value))
+        })
+    }
+
     /// Reads a value that can only mean the token's patient.
     pub(super) fn patient(&mut self, value: &str) -> Result<(), Rejected> {
+        if value.is_empty() {
+            return Err(invalid("the patient's ID is empty"));
+        }
         for alternative in value.split(',') {
-            match split(alternative) {
+            match self.split(alternative) {
                 (None | Some("Patient"), id) if is_id(id) => self.name(Some(Kind::Patient), id),
                 _ => {
                     return Err(not_the_patient());
@@ -58,26 +71,30 @@ impl Reader<'_> {
     /// Reads `system|value`. Any other number than the caller's own would let it test guesses.
     pub(super) fn own_identifier<'v>(&self, token: &'v str) -> Result<&'v str, Rejected> {
         let Identifier { system, value } = Identifier::from_token(token);
-        let is_own = system == self.caller_system || (system.is_empty() && is_local_id(&value));
+        let is_own =
+            system == self.setting.caller_system || (system.is_empty() && is_local_id(&value));
         let value = token.rsplit('|').next().filter(|_| is_own);
         value.ok_or_else(|| {
             Rejected::Forbidden(format!(
                 "people can be searched only by identifiers of the system {}",
-                self.caller_system
+                self.setting.caller_system
             ))
         })
     }
 
-    /// Reads one parameter of `of_type`. Gives the modifier to send, and the alternatives.
+    /// Reads one parameter of `of_type`. Gives the name to send, and the alternatives.
     pub(super) fn values(
         &mut self,
         of_type: &Type,
         parameter: &Parameter,
         modifier: Option<&str>,
         value: &str,
-    ) -> Result<(Option<String>, Vec<Value>), Rejected> {
+    ) -> Result<(String, Vec<Value>), Rejected> {
         let name = parameter.name;
-        let plain = || Ok((modifier.map(str::to_owned), vec![Value::Plain(value.to_owned())]));
+        let spelled = |modifier: Option<&str>| {
+            modifier.map_or(name.into(), |modifier| format!("{name}:{modifier}"))
+        };
+        let plain = || Ok((spelled(modifier), vec![Value::Plain(value.to_owned())]));
         let person = Kind::of_resource_type(of_type.name);
         let is_personal = person.is_some()
             || matches!(
@@ -88,13 +105,21 @@ impl Reader<'_> {
             _ if matches!(name, "_text" | "_content" | "_query") => Err(invalid(format!(
                 "`{name}` is not supported: it would search what the gateway removes"
             ))),
+            _ if self.is_national(value) => {
+                Err(Rejected::Forbidden(format!("`{name}` cannot search by a national number")))
+            }
+            _ if person.is_some() && name == "identifier" && modifier.is_none() => {
+                let id = self.own_identifier(value)?;
+                Ok(("_id".into(), vec![Value::Id(self.name(person, id))]))
+            }
             _ if is_personal && name == "identifier" => Err(Rejected::Forbidden(format!(
                 "{} cannot be searched by `identifier` here",
                 of_type.name
             ))),
-            _ if person.is_some() && name == "_id" && modifier.is_none() => {
-                Ok((None, value.split(',').map(|id| Value::Id(self.name(person, id))).collect()))
-            }
+            _ if person.is_some() && name == "_id" && modifier.is_none() => Ok((
+                name.into(),
+                value.split(',').map(|id| Value::Id(self.name(person, id))).collect(),
+            )),
             _ if person.is_some() && name == "_id" => {
                 Err(invalid("`_id` takes no modifier for a person"))
             }
@@ -105,7 +130,7 @@ impl Reader<'_> {
                 let values = values.collect::<Result<Vec<_>, _>>()?;
                 let is_by_identifier = modifier == Some("identifier")
                     && values.iter().all(|value| matches!(value, Value::Plain(_)));
-                Ok((is_by_identifier.then(|| "identifier".into()), values))
+                Ok((spelled(modifier.filter(|_| is_by_identifier)), values))
             }
             (_, None)
             | ("string", Some("exact" | "contains"))
@@ -143,16 +168,13 @@ impl Reader<'_> {
                 })
             })
             .transpose()?;
-        let (written, id) = split(value);
+        let (written, id) = self.split(value);
         if written.zip(stated).is_some_and(|(written, stated)| written != stated) {
             return Err(invalid(format!("`{name}` names two different types")));
         }
         let implied = if name == "patient" { Some("Patient") } else { targets.only() };
         match written.or(stated).or(implied) {
-            // A canonical URL, of a Questionnaire say.
-            _ if !may_be_person && value.contains("://") && !value.contains("/fhir/") => {
-                Ok(Value::Plain(value.to_owned()))
-            }
+            // A canonical URL, of a Questionnaire say, or a resource on another server.
             _ if !may_be_person && written.is_none() && !is_id(id) => {
                 Ok(Value::Plain(value.to_owned()))
             }

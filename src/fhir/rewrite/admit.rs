@@ -3,6 +3,7 @@
 use super::Crossing;
 use super::people::{People, Who};
 use crate::fhir::ownership::{self, Rule};
+use crate::fhir::reference::{self, Handle, Literal, Pointer};
 use crate::fhir::schema::Holds;
 use crate::fhir::tree::Node;
 
@@ -10,6 +11,35 @@ impl Crossing {
     /// Whether the resource is this patient's and within the grant, or is no patient's.
     pub(crate) fn admits(&self, resource: Node<'_>) -> bool {
         admits(&People::new(self), resource)
+    }
+
+    /// Whether it names its patient by national number, which the gateway cannot compare.
+    pub(super) fn may_be_the_patients(&self, resource: Node<'_>) -> bool {
+        owners(&People::new(self), resource).iter().any(|who| {
+            matches!(who, Who::OtherPatient(Some(Handle::Identifier(number))) if self.systems.get(&number.system).is_some())
+        })
+    }
+
+    /// Whether it is a Provenance that names no patient, of resources that all cross beside it.
+    pub(super) fn is_provenance_of(&self, resource: Node<'_>, crossing: &[Node<'_>]) -> bool {
+        let is_crossing = |target: Node<'_>| match reference::parse(
+            &target.text("reference").unwrap_or_default(),
+            &self.repository,
+        ) {
+            Literal::Resource(Pointer { type_name, handle: Some(Handle::Id(id)), .. }) => {
+                ownership::rule(type_name) != Some(Rule::Shared)
+                    && crossing.iter().any(|other| {
+                        other.type_name() == type_name
+                            && other.text("id").is_some_and(|found| found == id)
+                    })
+            }
+            _ => false,
+        };
+        resource.type_name() == "Provenance"
+            && self.coverage.covers(resource)
+            && resource.child("contained").is_none()
+            && resource.child("target").is_some()
+            && resource.all("target").all(is_crossing)
     }
 }
 
@@ -36,6 +66,10 @@ fn admits<'t>(people: &People<'_, 't>, resource: Node<'t>) -> bool {
     is_permitted && inside.all(|inner| may_cross_inside(people, resource, inner))
 }
 
+fn is_other_patient(who: &Who) -> bool {
+    matches!(who, Who::OtherPatient(_))
+}
+
 fn owners<'t>(people: &People<'_, 't>, resource: Node<'t>) -> Vec<Who> {
     let references = ownership::owner_paths(resource.type_name())
         .into_iter()
@@ -53,7 +87,7 @@ fn may_cross_inside<'t>(people: &People<'_, 't>, outer: Node<'t>, inner: Node<'t
         Some(Rule::Patient) => people.resource(inner) != Who::ThePatient || is_covered(),
         Some(Rule::Owned(_) | Rule::OwnedAt(_)) => {
             let owners = owners(people, inner);
-            (owners.contains(&Who::ThePatient) || !owners.contains(&Who::OtherPatient))
+            (owners.contains(&Who::ThePatient) || !owners.iter().any(is_other_patient))
                 && is_covered()
         }
     }

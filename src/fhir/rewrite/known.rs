@@ -33,6 +33,11 @@ fn is_separator(byte: u8) -> bool {
     matches!(byte, b'-' | b' ' | b'.')
 }
 
+/// Whether an id looks as if a server had counted up to it.
+pub(super) fn is_counted(id: &str) -> bool {
+    id.len() < 16 && id.bytes().all(|byte| byte.is_ascii_digit())
+}
+
 fn key(text: &[u8]) -> Option<[u8; KEY_LEN]> {
     let mut bytes = text
         .iter()
@@ -43,8 +48,19 @@ fn key(text: &[u8]) -> Option<[u8; KEY_LEN]> {
 }
 
 impl Known {
+    /// A resource's id. One of plain digits comes from a counter, as do the ids of all other
+    /// resources, so it is looked for only where a label or the text's subject calls for it.
+    pub(super) fn add_id(&mut self, id: &str, replacement: &str) {
+        self.insert(id, replacement, if is_counted(id) { Rarity::Common } else { Rarity::Unique });
+    }
+
+    /// The value of an identifier.
+    pub(super) fn add_number(&mut self, number: &str, replacement: &str) {
+        self.insert(number, replacement, Rarity::Unique);
+    }
+
     /// Of two replacements for one ID, the first stays.
-    pub(super) fn add(&mut self, id: &str, replacement: &str) {
+    fn insert(&mut self, id: &str, replacement: &str, at_most: Rarity) {
         let lower = id.trim().to_ascii_lowercase().into_bytes();
         let bare: Vec<u8> = lower.iter().copied().filter(|&byte| !is_separator(byte)).collect();
         let digits = bare.iter().filter(|byte| byte.is_ascii_digit()).count();
@@ -55,6 +71,7 @@ impl Known {
             (length @ 6.., 4..) if digits < length => (Rarity::Rare, bare),
             _ => (Rarity::Common, lower),
         };
+        let rarity = rarity.min(at_most);
         let Some(key) = key(&spelling) else { return };
         let entries = self.0.entry(key).or_default();
         if entries.iter().all(|entry| entry.spelling != spelling) {
@@ -92,8 +109,12 @@ impl Entry {
         let goes_on = match text.get(at..)? {
             [next, ..] if next.is_ascii_alphanumeric() => true,
             [b'.', next, ..] => next.is_ascii_digit(),
+            [b'-' | b'/' | b':', next, ..] => {
+                next.is_ascii_digit() && self.rarity == Rarity::Common
+            }
             _ => false,
         };
-        (self.rarity == Rarity::Unique || !goes_on).then_some(at)
+        let is_date = matches!(text.get(..at)?, [_, _, _, _, b'-', _, _, b'-', _, _]);
+        (self.rarity == Rarity::Unique || !(goes_on || is_date)).then_some(at)
     }
 }

@@ -6,7 +6,9 @@
 //! states the rules for users.
 
 mod admit;
+mod escapes;
 mod known;
+mod labels;
 mod narrative;
 mod outbound;
 mod people;

@@ -9,17 +9,12 @@ const WITHHELD: &str =
     r#"<div xmlns="http://www.w3.org/1999/xhtml">The narrative is withheld.</div>"#;
 
 /// Drops the narrative if it cannot cross, and says whether it did.
-pub(super) fn withhold(
-    narrative: Node<'_>,
-    scrubber: &Scrubber<'_>,
-    prose: Prose,
-    edits: &mut Edits,
-) -> bool {
+pub(super) fn withhold(narrative: Node<'_>, scrubber: &Scrubber<'_>, edits: &mut Edits) -> bool {
     let is_generated = narrative
         .text("status")
         .is_some_and(|status| matches!(&*status, "generated" | "extensions"));
     if !is_generated
-        && !narrative.text("div").is_some_and(|div| has_id_split_by_markup(&div, scrubber, prose))
+        && !narrative.text("div").is_some_and(|div| has_id_split_by_markup(&div, scrubber))
     {
         return false;
     }
@@ -38,9 +33,10 @@ pub(super) fn withhold(
 }
 
 /// Whether a reader would see an ID that the markup hides, as in `999-<b>75</b>-1405`.
-fn has_id_split_by_markup(div: &str, scrubber: &Scrubber<'_>, prose: Prose) -> bool {
-    let pieces = div.split('<').map(|piece| piece.split_once('>').map_or(piece, |(_, text)| text));
-    let untouched =
-        pieces.map(|text| if scrubber.scrub(text, prose).is_some() { "\n" } else { text });
-    scrubber.scrub(&untouched.collect::<String>(), prose).is_some()
+fn has_id_split_by_markup(div: &str, scrubber: &Scrubber<'_>) -> bool {
+    let rest = scrubber.splice(div, Prose::Personal, |_, _| ",".into());
+    let pieces = rest.as_deref().unwrap_or(div).split('<');
+    let text: String =
+        pieces.map(|piece| piece.split_once('>').map_or(piece, |(_, text)| text)).collect();
+    scrubber.scrub(&text, Prose::Free).is_some()
 }

@@ -4,11 +4,12 @@ use regex::Regex;
 use serde_json::{Value, json};
 use std::sync::LazyLock;
 
-use super::known::Known;
+use super::known::{Known, is_counted};
 use super::people::{Form, People, Who, is_personal};
 use super::survey::Survey;
 use super::text::{MASK, Prose, Scrubber};
 use super::{Crossing, narrative};
+use crate::fhir::reference::Handle;
 use crate::fhir::schema::Holds;
 use crate::fhir::tree::{Edits, Node};
 use crate::fhir::url;
@@ -34,19 +35,27 @@ impl Crossing {
         let mut known = Known::default();
         let patient = self.patient_at_caller.id.as_str();
         for id in std::iter::once(&self.patient.id).chain(&self.patient.local_ids) {
-            known.add(id.as_str(), patient);
+            known.add_id(id.as_str(), patient);
         }
         for number in &self.patient.record_numbers {
-            known.add(&number.value, patient);
+            known.add_number(&number.value, patient);
         }
-        for (handle, person) in &self.practitioners {
-            let value = handle.clone().into_value();
+        let practitioners =
+            self.practitioners.iter().map(|(handle, person)| (handle, person.as_ref()));
+        for (handle, person) in
+            practitioners.chain(survey.others.iter().map(|handle| (handle, None)))
+        {
             // A short number may be several people's, and a mask is never the wrong person.
-            let person = person.as_ref().filter(|_| value.len() >= 16);
-            known.add(&value, person.map_or(MASK, |person| person.id.as_str()));
-        }
-        for number in &survey.numbers {
-            known.add(number, MASK);
+            let replacement = |value: &str| {
+                person.filter(|_| value.len() >= 8).map_or(MASK, |person| person.id.as_str())
+            };
+            match handle {
+                Handle::Id(id) if is_counted(id) => {}
+                Handle::Id(id) => known.add_id(id, replacement(id)),
+                Handle::Identifier(number) => {
+                    known.add_number(&number.value, replacement(&number.value))
+                }
+            }
         }
         Rewriter { crossing: self, people: People::new(self), scrubber: Scrubber::new(self, known) }
     }
@@ -76,7 +85,7 @@ impl<'t> Rewriter<'_, 't> {
         let id = match self.people.resource(resource) {
             Who::OtherPerson | Who::Nobody => {
                 let id = resource.text("id")?;
-                self.scrubber.scrub(&id, Prose::Code).unwrap_or(id.into_owned())
+                self.scrubber.scrub(&id, Prose::Url).unwrap_or(id.into_owned())
             }
             who => self.person(&who)?.id.as_str().to_owned(),
         };
@@ -91,7 +100,7 @@ impl<'t> Rewriter<'_, 't> {
     /// Whether it is the resource of a person who cannot be named to the caller.
     pub(crate) fn is_nameless(&self, resource: Node<'t>) -> bool {
         let who = self.people.resource(resource);
-        matches!(who, Who::OtherPatient | Who::Practitioner(_)) && self.person(&who).is_none()
+        matches!(who, Who::OtherPatient(_) | Who::Practitioner(_)) && self.person(&who).is_none()
     }
 
     fn person(&self, who: &Who) -> Option<&Person<CallerId>> {
@@ -122,12 +131,19 @@ impl<'t> Rewriter<'_, 't> {
             Holds::Identifier if self.people.is_persons_number(node) => {
                 remove_identifier(node, edits)
             }
-            Holds::Narrative if narrative::withhold(node, &self.scrubber, prose, edits) => {}
+            Holds::Narrative if narrative::withhold(node, &self.scrubber, edits) => {}
             Holds::Narrative => {}
             Holds::Structure if node.type_name() == "Bundle.entry" => self.entry(node, edits),
+            Holds::Structure if node.type_name() == "Coding" && self.is_national(node) => {
+                mask(node, edits)
+            }
+            // A user's id in some other system, which may be their NPI.
+            Holds::Text if node.name() == "altId" => edits.remove(node),
             // An audited query is encoded text, and may name anyone.
             Holds::Base64 if node.name() == "query" => edits.remove(node),
             Holds::Xhtml => self.value(node, prose, edits),
+            Holds::Text if node.name() == "reference" => self.value(node, Prose::Url, edits),
+            Holds::Code if node.name() == "id" => self.value(node, Prose::Url, edits),
             Holds::Text => self.value(node, Prose::Free, edits),
             Holds::Url if names_a_definition(node) => self.value(node, Prose::Code, edits),
             Holds::Url => self.value(node, Prose::Url, edits),
@@ -137,6 +153,10 @@ impl<'t> Rewriter<'_, 't> {
         if !edits.settles(node) {
             node.children().for_each(|child| self.visit(child, prose, edits));
         }
+    }
+
+    fn is_national(&self, coding: Node<'_>) -> bool {
+        coding.text("system").is_some_and(|system| self.crossing.systems.get(&system).is_some())
     }
 
     fn value(&self, node: Node<'_>, prose: Prose, edits: &mut Edits) {
@@ -157,7 +177,7 @@ impl<'t> Rewriter<'_, 't> {
                 }
                 edits.set(node, "identifier", self.identifier_of(person));
             }
-            None if who == Who::OtherPatient => {
+            None if matches!(who, Who::OtherPatient(_)) => {
                 let kept = |child: &Node<'_>| {
                     child.name() == "resourceType" || (is_contained && child.name() == "id")
                 };
@@ -200,8 +220,8 @@ impl<'t> Rewriter<'_, 't> {
         let display = self.display(node, &who);
         match (&who, person) {
             (Who::Nobody, _) => return,
-            (Who::OtherPatient, _) if form.is_inside => edits.remove_all(node, "display"),
-            (Who::OtherPatient, _) => return mask(node, edits),
+            (Who::OtherPatient(_), _) if form.is_inside => edits.remove_all(node, "display"),
+            (Who::OtherPatient(_), _) => return mask(node, edits),
             (Who::OtherPerson, _) => {}
             _ if form.is_inside => {}
             (_, Some(person)) => self.literal(node, &who, person, &form, edits),

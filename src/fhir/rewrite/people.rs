@@ -21,8 +21,8 @@ const STAFF_NUMBERS: &[&str] = &["NPI", "PRN", "MD", "EI"];
 #[derive(Clone, PartialEq)]
 pub(super) enum Who {
     ThePatient,
-    OtherPatient,
     /// `None` if nothing says which.
+    OtherPatient(Option<Handle>),
     Practitioner(Option<Handle>),
     /// A relative, a role or the like, whose resource id is no ID of a person.
     OtherPerson,
@@ -52,8 +52,12 @@ pub(super) fn is_personal(type_name: &str) -> bool {
 }
 
 fn has_type(identifier: Node<'_>, codes: &[&str]) -> bool {
-    let found = identifier.at_path("type.coding.code");
-    found.iter().filter_map(|code| code.value()).any(|code| codes.contains(&&*code))
+    identifier.at_path("type.coding").iter().any(|coding| {
+        coding
+            .text("system")
+            .is_none_or(|system| system.ends_with("0203") || system.ends_with("identifier-type"))
+            && coding.text("code").is_some_and(|code| codes.contains(&&*code))
+    })
 }
 
 impl<'a, 't> People<'a, 't> {
@@ -114,9 +118,11 @@ impl<'a, 't> People<'a, 't> {
         }
         let mut numbers = node.all("identifier").filter_map(Identifier::of);
         if type_name == "Patient" {
-            let mut handles = id.into_iter().chain(numbers.map(Handle::Identifier));
-            return self
-                .by_handle(type_name, handles.find(|handle| self.crossing.is_patient(handle)));
+            let handles = id.into_iter().chain(numbers.map(Handle::Identifier));
+            return self.by_handle(
+                type_name,
+                handles.min_by_key(|handle| !self.crossing.is_patient(handle)),
+            );
         }
         let number = numbers.find(|number| self.is_translatable(number)).map(Handle::Identifier);
         Who::Practitioner(number.or(id))
@@ -131,7 +137,7 @@ impl<'a, 't> People<'a, 't> {
         (node.name() == "identifier"
             && (is_personal(holder) || holder == "Practitioner.qualification"))
             || has_type(node, PATIENT_NUMBERS)
-            || has_type(node, STAFF_NUMBERS)
+            || (has_type(node, STAFF_NUMBERS) && !matches!(holder, "Organization" | "Location"))
             || Identifier::of(node).is_some_and(is_known)
     }
 
@@ -143,7 +149,7 @@ impl<'a, 't> People<'a, 't> {
     pub(super) fn by_handle(&self, type_name: &str, handle: Option<Handle>) -> Who {
         match (type_name, handle) {
             ("Patient", Some(handle)) if self.crossing.is_patient(&handle) => Who::ThePatient,
-            ("Patient", _) => Who::OtherPatient,
+            ("Patient", handle) => Who::OtherPatient(handle),
             ("Practitioner", Some(Handle::Identifier(number)))
                 if !self.is_translatable(&number) =>
             {
@@ -159,7 +165,7 @@ impl<'a, 't> People<'a, 't> {
     fn by_identifier(&self, reference: Node<'_>, declared: Option<&str>, targets: Targets) -> Who {
         let Some(node) = reference.child("identifier") else {
             return if reference.text("type").is_some() && declared == Some("Patient") {
-                Who::OtherPatient
+                Who::OtherPatient(None)
             } else {
                 Who::Nobody
             };
@@ -179,8 +185,8 @@ impl<'a, 't> People<'a, 't> {
             && (kind == Some(Kind::Practitioner) || system == self.crossing.target_system)
         {
             self.by_handle("Practitioner", handle)
-        } else if patient && (is_patients || !practitioner) {
-            Who::OtherPatient
+        } else if patient && (is_patients || !(practitioner || targets.allow("Organization"))) {
+            Who::OtherPatient(handle)
         } else if PERSONAL.iter().any(|name| targets.allow(name)) {
             Who::Unclear
         } else {
@@ -201,7 +207,7 @@ impl<'a, 't> People<'a, 't> {
         } else if is_document_link || !PERSONAL.iter().any(|name| may_be(name)) {
             Who::Nobody
         } else if may_be("Patient") && !may_be("Practitioner") {
-            Who::OtherPatient
+            Who::OtherPatient(None)
         } else {
             Who::Unclear
         }

@@ -13,7 +13,8 @@ pub(crate) enum Fate {
     Withheld {
         is_match: bool,
     },
-    /// The repository's own warning. That there was one crosses; its words do not.
+    /// The repository's own warning, whose words do not cross, or a match that may be the
+    /// patient's and cannot be shown to be.
     Warning,
 }
 
@@ -21,26 +22,49 @@ pub(crate) enum Fate {
 pub(crate) fn repository_warning() -> serde_json::Value {
     warning_entry(
         "incomplete",
-        "the repository reported a problem with this search, so results may be incomplete",
+        "the repository reported a problem, or gave a result whose patient is unclear, so results may be incomplete",
     )
 }
 
 impl Crossing {
-    /// `searched` is the type searched for, which tells a match where the entry does not say.
-    pub(crate) fn fate(&self, entry: Node<'_>, searched: &str) -> Fate {
+    /// Each entry of a Bundle, with its fate. `searched` is the type searched for, which tells
+    /// a match where the entry does not say.
+    pub(crate) fn screen<'t>(&self, bundle: Node<'t>, searched: &str) -> Vec<(Node<'t>, Fate)> {
+        let mut fates: Vec<_> =
+            bundle.all("entry").map(|entry| (entry, self.fate(entry, searched))).collect();
+        let crossing = fates.iter().filter(|(_, fate)| matches!(fate, Fate::Crosses { .. }));
+        let crossing: Vec<_> = crossing.filter_map(|(entry, _)| entry.child("resource")).collect();
+        for (entry, fate) in
+            fates.iter_mut().filter(|(_, fate)| *fate == Fate::Withheld { is_match: false })
+        {
+            if entry
+                .child("resource")
+                .is_some_and(|resource| self.is_provenance_of(resource, &crossing))
+            {
+                *fate = Fate::Crosses { is_match: false };
+            }
+        }
+        fates
+    }
+
+    fn fate(&self, entry: Node<'_>, searched: &str) -> Fate {
         let Some(resource) = entry.child("resource") else {
             return Fate::Withheld { is_match: true };
         };
         if resource.type_name() == "OperationOutcome" {
-            let is_chatter = resource
-                .at_path("issue.severity")
+            let severities = resource.at_path("issue.severity");
+            let is_chatter = severities
                 .iter()
                 .all(|severity| severity.value().is_some_and(|code| code == "information"));
             return if is_chatter { Fate::Withheld { is_match: false } } else { Fate::Warning };
         }
         let mode = entry.child("search").and_then(|search| search.text("mode"));
         let is_match = mode.map_or(resource.type_name() == searched, |mode| mode == "match");
-        if self.admits(resource) { Fate::Crosses { is_match } } else { Fate::Withheld { is_match } }
+        match self.admits(resource) {
+            true => Fate::Crosses { is_match },
+            false if is_match && self.may_be_the_patients(resource) => Fate::Warning,
+            false => Fate::Withheld { is_match },
+        }
     }
 }
 
@@ -58,6 +82,7 @@ impl<'t> Rewriter<'_, 't> {
         entry.at_path("response.outcome").into_iter().for_each(|outcome| edits.remove(outcome));
         // Made anew, since the server may write its own under a name that we were not told.
         match (entry.child("fullUrl"), self.full_url(resource)) {
+            (Some(old), _) if old.value().is_some_and(|url| url.starts_with("urn:")) => {}
             (Some(old), Some(new)) => edits.replace(old, new),
             (Some(old), None) => edits.remove(old),
             (None, _) => {}

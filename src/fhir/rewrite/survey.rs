@@ -15,7 +15,7 @@ pub(crate) struct Survey {
     /// Practitioners whom the IdPs have yet to translate.
     pub(crate) untranslated: BTreeSet<Handle>,
     /// IDs and numbers of people, to be recognised where free text repeats them.
-    pub(super) numbers: BTreeSet<String>,
+    pub(super) others: BTreeSet<Handle>,
 }
 
 impl Crossing {
@@ -24,26 +24,24 @@ impl Crossing {
         let mentions = Scrubber::new(self, Known::default());
         for node in parts.into_iter().flat_map(Node::descendants) {
             match node.holds() {
-                Holds::Resource => {
-                    survey.meet(people.resource(node), || node.text("id").map(Into::into))
-                }
+                Holds::Resource => survey.meet(people.resource(node), || None),
                 Holds::Reference => {
                     let (who, _) = people.reference(node);
                     if who != Who::Nobody {
-                        survey.numbers.extend(
+                        survey.others.extend(
                             node.child("identifier")
                                 .and_then(Identifier::of)
-                                .map(|found| found.value),
+                                .map(Handle::Identifier),
                         );
                     }
                     survey.meet(who, || self.spelled_in(node));
                 }
                 Holds::Identifier if people.is_persons_number(node) => {
-                    survey.numbers.extend(Identifier::of(node).map(|found| found.value));
+                    survey.others.extend(Identifier::of(node).map(Handle::Identifier));
                 }
                 Holds::Text | Holds::Url | Holds::Xhtml if node.name() != "reference" => {
                     let text = node.value().unwrap_or_default();
-                    if text.contains("Practitioner") || text.contains('|') || text.contains("%7") {
+                    if text.contains("Practitioner") || text.contains(['|', '%']) {
                         mentions.scrub(&text, Prose::Url);
                     }
                 }
@@ -56,21 +54,20 @@ impl Crossing {
     }
 
     /// The id or number in a literal reference, whatever server it is on.
-    fn spelled_in(&self, reference: Node<'_>) -> Option<String> {
+    fn spelled_in(&self, reference: Node<'_>) -> Option<Handle> {
         match reference::parse(&reference.text("reference")?, &self.repository) {
-            Literal::Resource(pointer) => Some(pointer.handle?.into_value()),
+            Literal::Resource(pointer) => pointer.handle,
             Literal::Contained(_) | Literal::Opaque => None,
         }
     }
 }
 
 impl Survey {
-    fn meet(&mut self, who: Who, spelled: impl FnOnce() -> Option<String>) {
+    fn meet(&mut self, who: Who, spelled: impl FnOnce() -> Option<Handle>) {
         match who {
             Who::Practitioner(Some(handle)) => drop(self.untranslated.insert(handle)),
-            Who::Practitioner(None) | Who::OtherPatient | Who::Unclear => {
-                self.numbers.extend(spelled())
-            }
+            Who::OtherPatient(handle) => self.others.extend(handle),
+            Who::Practitioner(None) | Who::Unclear => self.others.extend(spelled()),
             Who::ThePatient | Who::OtherPerson | Who::Nobody => {}
         }
     }

@@ -2,9 +2,12 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
+use std::ops::Range;
 
 use super::Crossing;
+use super::escapes::Unescaped;
 use super::known::{Known, Rarity};
+use super::labels::{Label, label_ending};
 use super::people::{People, Who};
 use crate::fhir::reference::{Handle, Identifier, is_local_id};
 use crate::fhir::{schema, url};
@@ -13,27 +16,12 @@ use crate::id::{CallerId, Kind, LocalId, Person};
 /// What stands where an ID cannot be translated. It is also a valid FHIR id.
 pub(super) const MASK: &str = "masked";
 
-/// Words after which a number is somebody's.
-const LABELS: &[&str] = &[
-    "mrn",
-    "mr",
-    "id",
-    "identifier",
-    "record",
-    "chart",
-    "number",
-    "no",
-    "nr",
-    "ssn",
-    "npi",
-    "patient",
-];
-
 /// What kind of string it is, which decides how much is taken for an ID.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Prose {
-    /// A code, a date or a resource's id.
+    /// A code, a date, or the name of a system.
     Code,
+    /// A URL or a resource's id. They follow one rule, so that links still lead somewhere.
     Url,
     Free,
     /// Text that describes a person, where any of their numbers is to be expected.
@@ -47,11 +35,8 @@ pub(super) struct Scrubber<'a> {
     mentioned: RefCell<Vec<Handle>>,
 }
 
-/// A stretch of text, from where the scan stands, and what takes its place.
-struct Found<'a> {
-    length: usize,
-    replacement: Cow<'a, str>,
-}
+/// How many bytes from where the scan stands are replaced, and by what.
+type Found<'a> = (usize, Cow<'a, str>);
 
 /// One pass over one string.
 #[derive(Default)]
@@ -59,8 +44,6 @@ struct Scan {
     at: usize,
     /// Where the repository's base URL last ended.
     home_ends: Option<usize>,
-    /// Up to here is the id of a resource that is no person, which a short ID may equal by chance.
-    quiet_until: usize,
     /// The id in the last link to a person, and what it became.
     last_link: Option<(String, String)>,
 }
@@ -76,24 +59,44 @@ impl<'a> Scrubber<'a> {
 
     /// `None` if the text can cross as it is.
     pub(super) fn scrub(&self, text: &str, prose: Prose) -> Option<String> {
-        let plain = unescape_needless(text);
-        let mut result = self.replace_ids(&plain, prose);
-        if prose != Prose::Code {
-            for pattern in self.crossing.systems.iter().filter_map(|system| system.pattern.as_ref())
-            {
-                if let Cow::Owned(masked) =
-                    pattern.replace_all(result.as_deref().unwrap_or(&plain), MASK)
-                {
-                    result = Some(masked);
-                }
-            }
-        }
-        let was_encoded = prose == Prose::Url && !text.contains('|');
-        result.map(|result| if was_encoded { result.replace('|', "%7C") } else { result })
+        self.splice(text, prose, |old, new| {
+            if old.contains("%7") { url::legalise(new).into_owned() } else { new.into() }
+        })
     }
 
-    fn replace_ids(&self, text: &str, prose: Prose) -> Option<String> {
-        let (mut out, mut copied, mut scan) = (None::<String>, 0, Scan::default());
+    /// The text with what `put` makes of each stretch that must go and of its replacement.
+    pub(super) fn splice(
+        &self,
+        text: &str,
+        prose: Prose,
+        put: impl Fn(&str, &str) -> String,
+    ) -> Option<String> {
+        let plain = Unescaped::new(text);
+        let mut stretches = self.find_ids(&plain.text, prose);
+        for pattern in self.crossing.systems.iter().filter_map(|system| system.pattern.as_ref()) {
+            let matches = pattern.find_iter(&plain.text).map(|found| found.range());
+            stretches.extend(
+                matches
+                    .filter(|range| !touches_a_digit(&plain.text, range))
+                    .map(|range| (range, MASK.into())),
+            );
+        }
+        stretches.first()?;
+        stretches.sort_by_key(|(range, _)| range.start);
+        let (mut out, mut copied) = (String::new(), 0);
+        for (range, replacement) in stretches {
+            let range = plain.original(&range);
+            if let Some(between) = text.get(copied..range.start) {
+                out.push_str(between);
+                out.push_str(&put(text.get(range.clone()).unwrap_or(""), &replacement));
+            }
+            copied = copied.max(range.end);
+        }
+        Some(out + text.get(copied..).unwrap_or("")).filter(|out| out != text)
+    }
+
+    fn find_ids(&self, text: &str, prose: Prose) -> Vec<(Range<usize>, Cow<'_, str>)> {
+        let (mut stretches, mut scan) = (Vec::new(), Scan::default());
         while let Some((before, rest)) =
             text.split_at_checked(scan.at).filter(|(_, rest)| !rest.is_empty())
         {
@@ -105,17 +108,15 @@ impl<'a> Scrubber<'a> {
                     .map(|found| (0, found))
                     .or_else(|| self.within_word(rest, word, prose)),
             };
-            let Some((offset, Found { length, replacement })) = found else {
-                scan.at += word.max(rest.chars().next().map_or(1, char::len_utf8));
-                continue;
-            };
-            let out = out.get_or_insert_default();
-            out.push_str(text.get(copied..scan.at + offset)?);
-            out.push_str(&replacement);
-            scan.at += offset + length;
-            copied = scan.at;
+            match found {
+                Some((offset, (length, replacement))) => {
+                    stretches.push((scan.at + offset..scan.at + offset + length, replacement));
+                    scan.at += offset + length;
+                }
+                None => scan.at += word.max(rest.chars().next().map_or(1, char::len_utf8)),
+            }
         }
-        Some(out? + text.get(copied..)?).filter(|out| out != text)
+        stretches
     }
 
     fn at_word(
@@ -126,53 +127,59 @@ impl<'a> Scrubber<'a> {
         prose: Prose,
         scan: &mut Scan,
     ) -> Option<Found<'_>> {
-        let name = rest.get(..word)?;
         let special = match rest.as_bytes().get(word) {
-            Some(b':') => self.address(rest, scan).or_else(|| self.number_in_query(rest)),
-            Some(b'/') => self.link(before, rest, name, prose, scan),
+            Some(b':') => self.number_in_query(rest).or_else(|| self.address(rest, scan)),
+            Some(b'/') => self.link(before, rest, rest.get(..word)?, prose, scan),
             _ => None,
         };
-        if special.is_some() {
-            return special;
-        }
         // The text of a link, as in `<a href="Patient/7">7</a>`.
-        if let Some((id, replacement)) = &scan.last_link
-            && before.ends_with('>')
-            && rest.strip_prefix(id.as_str()).is_some_and(|after| after.starts_with('<'))
-        {
-            return Some(Found { length: id.len(), replacement: replacement.clone().into() });
-        }
-        let least = || match prose {
-            _ if scan.at < scan.quiet_until || is_in_decimal(before) => Rarity::Unique,
-            Prose::Code => Rarity::Unique,
-            Prose::Personal => Rarity::Common,
-            Prose::Url | Prose::Free if is_after_label(before) => Rarity::Common,
-            Prose::Url | Prose::Free => Rarity::Rare,
+        let repeated = || {
+            let (id, replacement) = scan.last_link.as_ref().filter(|_| before.ends_with('>'))?;
+            rest.strip_prefix(id.as_str())?
+                .starts_with('<')
+                .then(|| (id.len(), replacement.clone().into()))
         };
-        let (length, replacement) = self.known.at_start(rest.as_bytes(), least)?;
-        Some(Found { length, replacement: replacement.into() })
+        special.or_else(repeated).or_else(|| self.number(before, rest, prose))
     }
 
-    /// An ID that is run together with other characters, as in `MRN20441187` or `%22<ID>`.
+    /// A known ID, or any number that its label gives away.
+    fn number(&self, before: &str, rest: &str, prose: Prose) -> Option<Found<'_>> {
+        let least = || match prose {
+            _ if is_in_decimal(before) => Rarity::Unique,
+            Prose::Code => Rarity::Unique,
+            Prose::Personal => Rarity::Common,
+            Prose::Url | Prose::Free if label_ending(before).is_some() => Rarity::Common,
+            Prose::Url | Prose::Free => Rarity::Rare,
+        };
+        if let Some((length, replacement)) = self.known.at_start(rest.as_bytes(), least) {
+            return Some((length, replacement.into()));
+        }
+        let length =
+            number_at_start(rest).filter(|_| matches!(prose, Prose::Free | Prose::Personal))?;
+        (label_ending(before) == Some(Label::Definite)).then(|| (length, MASK.into()))
+    }
+
+    /// An ID that is run together with other characters, as in `MRN20441187`.
     fn within_word(&self, rest: &str, word: usize, prose: Prose) -> Option<(usize, Found<'_>)> {
         let letters = rest.bytes().take_while(u8::is_ascii_alphabetic).count();
-        let is_labelled =
-            prose != Prose::Code && letters < word && is_after_label(rest.get(..letters)?);
-        let offsets = 1..if word >= 8 || is_labelled { word } else { 0 };
-        let known = offsets.into_iter().find_map(|offset| {
-            let least =
-                || if is_labelled && offset == letters { Rarity::Common } else { Rarity::Unique };
+        let after_letters = || {
+            let (before, number) =
+                rest.split_at_checked(letters).filter(|_| (1..word.min(12)).contains(&letters))?;
+            Some((
+                letters,
+                self.number(before, number, prose).filter(|_| label_ending(before).is_some())?,
+            ))
+        };
+        let unique = |offset| {
             let (length, replacement) =
-                self.known.at_start(rest.as_bytes().get(offset..)?, least)?;
-            Some((offset, Found { length, replacement: replacement.into() }))
-        });
+                self.known.at_start(rest.as_bytes().get(offset..)?, || Rarity::Unique)?;
+            Some((offset, (length, replacement.into())))
+        };
+        let known =
+            after_letters().or_else(|| (1..if word >= 8 { word } else { 0 }).find_map(unique));
         // Somebody's local ID, though nothing else in the answer says whose.
         let unknown = rest.get(..known.as_ref().map_or(word, |(offset, _)| *offset))?;
-        if holds_local_id(unknown) {
-            Some((0, Found { length: unknown.len(), replacement: MASK.into() }))
-        } else {
-            known
-        }
+        if holds_local_id(unknown) { Some((0, (unknown.len(), MASK.into()))) } else { known }
     }
 
     /// The repository's base URL, or at least its origin.
@@ -181,41 +188,34 @@ impl<'a> Scrubber<'a> {
         if let Some(after) = repository.after(rest) {
             let length = rest.len() - after.len();
             scan.home_ends = Some(scan.at + length);
-            return Some(Found { length, replacement: public_base.into() });
+            return Some((length, public_base.into()));
         }
         let after = repository.names().find_map(|name| name.after_origin(rest))?;
-        Some(Found { length: rest.len() - after.len(), replacement: gateway.to_string().into() })
+        Some((rest.len() - after.len(), gateway.to_string().into()))
     }
 
     /// `system|value`, as a search writes a person's number.
     fn number_in_query(&self, rest: &str) -> Option<Found<'_>> {
         let crossing = self.crossing;
-        let global = crossing.systems.iter().map(|system| (&system.uri, system.identifies));
-        let own = crossing
-            .patient
-            .record_numbers
-            .iter()
-            .map(|number| (&number.system, Some(Kind::Patient)));
-        let mut systems = global.chain([(&crossing.target_system, None)]).chain(own);
-        let (system, kind, after) = systems.find_map(|(uri, kind)| {
-            Some((uri, kind, rest.strip_prefix(uri.as_str())?.strip_prefix('|')?))
-        })?;
-        let value = id_at_start(after);
-        let handle =
-            Handle::Identifier(Identifier { system: system.clone(), value: value.to_owned() });
-        let replacement = if crossing.is_patient(&handle) {
-            format!("{}|{}", crossing.caller_system, crossing.patient_at_caller.local.as_str())
-        } else if crossing.systems.get(system).is_none() && *system != crossing.target_system {
-            // A system of record numbers may number other things too.
-            return None;
-        } else if let Some(person) =
-            (kind != Some(Kind::Patient)).then(|| self.mention(handle)).flatten()
-        {
+        let (system, after) =
+            rest.split_at_checked(rest.bytes().take(200).position(|byte| byte == b'|')?)?;
+        let value = id_at_start(after.get(1..)?);
+        let handle = Handle::Identifier(Identifier { system: system.into(), value: value.into() });
+        let global = crossing.systems.get(system);
+        let ours = |person: &Person<CallerId>| {
             format!("{}|{}", crossing.caller_system, person.local.as_str())
-        } else {
-            format!("{system}|{MASK}")
         };
-        Some(Found { length: system.len() + 1 + value.len(), replacement: replacement.into() })
+        let replacement = if crossing.is_patient(&handle) && !system.contains(' ') {
+            ours(&crossing.patient_at_caller)
+        } else if global.is_some() || system == crossing.target_system {
+            let person = global
+                .is_none_or(|global| global.identifies != Some(Kind::Patient))
+                .then(|| self.mention(handle));
+            person.flatten().map_or_else(|| format!("{system}|{MASK}"), ours)
+        } else {
+            return None;
+        };
+        Some((system.len() + 1 + value.len(), replacement.into()))
     }
 
     /// `Patient/1` or `Practitioner/1`.
@@ -233,25 +233,24 @@ impl<'a> Scrubber<'a> {
         let is_in_url = before.ends_with('/');
         let is_here =
             !is_in_url || scan.home_ends.is_some_and(|end| end + 1 == scan.at) || is_local_id(id);
-        let handle = is_here.then(|| Handle::Id(id.to_owned()));
-        let person = match People::new(self.crossing).by_handle(type_name, handle) {
+        let person = match People::new(self.crossing)
+            .by_handle(type_name, is_here.then(|| Handle::Id(id.to_owned())))
+        {
             _ if id.is_empty() || id.starts_with('_') => return None,
             Who::ThePatient => Some(&self.crossing.patient_at_caller),
             Who::Practitioner(Some(handle)) => self.mention(handle),
-            Who::Practitioner(None) | Who::OtherPatient => None,
-            Who::OtherPerson | Who::Unclear | Who::Nobody => {
-                scan.quiet_until = scan.at + length;
-                return None;
-            }
+            Who::Practitioner(None) | Who::OtherPatient(_) => None,
+            Who::OtherPerson | Who::Unclear | Who::Nobody => return None,
         };
         // "Patient/family education" is no link.
         let is_link = prose == Prose::Url
             || is_in_url
-            || before.ends_with(['"', '\'', '=', '>'])
-            || id.contains(|c: char| c.is_ascii_digit());
+            || before.trim_end_matches(['"', '\'']).ends_with('=')
+            || id.contains(|c: char| c.is_ascii_digit())
+            || scan.last_link.as_ref().is_some_and(|(last, _)| last == id);
         let new_id = person.map(|person| person.id.as_str()).or(is_link.then_some(MASK))?;
         scan.last_link = Some((id.to_owned(), new_id.to_owned()));
-        Some(Found { length, replacement: format!("{name}/{}", url::segment(new_id)).into() })
+        Some((length, format!("{name}/{}", url::segment(new_id)).into()))
     }
 
     fn mention(&self, handle: Handle) -> Option<&'a Person<CallerId>> {
@@ -274,44 +273,29 @@ fn id_at_start(text: &str) -> &str {
     text.get(..end).unwrap_or("").trim_end_matches('.')
 }
 
+/// The length of a word with at least five digits, or of nine digits in groups, as in `999 75 1405`.
+fn number_at_start(text: &str) -> Option<usize> {
+    let digits = |text: &str| text.bytes().filter(u8::is_ascii_digit).count();
+    let word = id_at_start(text);
+    let grouped = || {
+        let groups = text.get(
+            ..text
+                .bytes()
+                .take(12)
+                .take_while(|byte| byte.is_ascii_digit() || *byte == b' ')
+                .count(),
+        )?;
+        (digits(groups) >= 9).then_some(groups.trim_end().len())
+    };
+    if digits(word) >= 5 { Some(word.len()) } else { grouped() }
+}
+
+fn touches_a_digit(text: &str, range: &Range<usize>) -> bool {
+    [range.start.wrapping_sub(1), range.end]
+        .iter()
+        .any(|&at| text.as_bytes().get(at).is_some_and(u8::is_ascii_digit))
+}
+
 fn is_in_decimal(before: &str) -> bool {
     before.strip_suffix('.').is_some_and(|before| before.ends_with(|c: char| c.is_ascii_digit()))
-}
-
-fn is_after_label(before: &str) -> bool {
-    let before = before.trim_end_matches([' ', ':', '=', '.', '#', '(', '\u{a0}']);
-    let word = before.rsplit(|c: char| !c.is_alphabetic()).next().unwrap_or("");
-    LABELS.iter().any(|label| label.eq_ignore_ascii_case(word))
-}
-
-/// Undoes the `%XX` and `&#N;` escapes that change no meaning and could hide an ID.
-fn unescape_needless(text: &str) -> Cow<'_, str> {
-    if !text.contains(['%', '#']) {
-        return text.into();
-    }
-    let (mut out, mut rest) = (String::with_capacity(text.len()), text);
-    while let Some((plain, escaped)) =
-        rest.find(['%', '&']).and_then(|at| rest.split_at_checked(at))
-    {
-        out.push_str(plain);
-        let (c, length) = escape_at_start(escaped)
-            .filter(|(c, _)| c.is_ascii_alphanumeric() || "/:|-._".contains(*c))
-            .unwrap_or((if escaped.starts_with('%') { '%' } else { '&' }, 1));
-        out.push(c);
-        rest = escaped.get(length..).unwrap_or("");
-    }
-    (out + rest).into()
-}
-
-fn escape_at_start(text: &str) -> Option<(char, usize)> {
-    if let Some(digits) = text.strip_prefix('%') {
-        return Some((u8::from_str_radix(digits.get(..2)?, 16).ok()?.into(), 3));
-    }
-    let body = text.strip_prefix("&#")?;
-    let digits = body.get(..body.bytes().take(12).position(|byte| byte == b';')?)?;
-    let code = match digits.strip_prefix(['x', 'X']) {
-        Some(hex) => u32::from_str_radix(hex, 16).ok()?,
-        None => digits.parse().ok()?,
-    };
-    Some((char::from_u32(code)?, digits.len() + 3))
 }

@@ -68,7 +68,10 @@ fn guess(node: Node<'_>) -> Option<&'static Type> {
         schema::resource(&name)
     } else if has_text("reference") {
         schema::named("Reference")
-    } else if node.name().to_ascii_lowercase().ends_with("identifier") && has_text("value") {
+    } else if has_text("value")
+        && (has_text("system") || node.name().to_ascii_lowercase().ends_with("identifier"))
+        && node.child("value").is_some_and(|value| !value.is_literal())
+    {
         schema::named("Identifier")
     } else if node.child("identifier").is_some()
         && node.children().all(|child| matches!(child.name(), "identifier" | "type" | "display"))

@@ -104,8 +104,8 @@ impl<N: Next<Forward>> Exchange<N> {
                 next = next.or(bundle::link(tree.root(), "next")
                     .map(|link| self.follow_next(&url, &link))
                     .transpose()?);
-                for entry in tree.root().all("entry") {
-                    match self.crossing.fate(entry, search.of_type.name) {
+                for (entry, fate) in self.crossing.screen(tree.root(), search.of_type.name) {
+                    match fate {
                         Fate::Crosses { is_match: true }
                             if position < skip || page.next.is_some() => {}
                         Fate::Crosses { is_match } if is_counting => {

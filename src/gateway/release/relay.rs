@@ -75,8 +75,8 @@ impl<N: Next<Forward>> Relay<N> {
         let tree = self.windows.parse(&window)?;
         let (bundle, mut edits) = (tree.root(), Edits::default());
         let mut crossing = Vec::new();
-        for entry in bundle.all("entry") {
-            match self.exchange.crossing.fate(entry, self.searched) {
+        for (entry, fate) in self.exchange.crossing.screen(bundle, self.searched) {
+            match fate {
                 Fate::Crosses { is_match } => crossing.push((entry, is_match)),
                 Fate::Warning => edits.replace(entry, repository_warning()),
                 Fate::Withheld { is_match } => {

@@ -52,10 +52,10 @@ impl Comparison {
             || path.contains("Practitioner")
             || path.contains("Person")
             || path.contains("ResearchSubject");
-        let is_named_by_rule = matches!(name, "query" | "ifNoneExist")
+        let is_named_by_rule = matches!(name, "query" | "altId" | "ifNoneExist")
             || (is_persons && matches!(name, "id" | "identifier" | "div"));
-        let holds_such =
-            before.starts_with(['{', '[']) && (is_persons || before.contains("\"query\""));
+        let holds_such = before.starts_with(['{', '['])
+            && (is_persons || before.contains("\"query\"") || before.contains("\"altId\""));
         assert!(
             is_named_by_rule || holds_such || self.subject_to_rules.is_match(before),
             "{path}.{name} changed: {before} to {after:?}"
@@ -73,7 +73,9 @@ impl Comparison {
             }
             (b'{', Some(after)) => self.compare_objects(path, name, before, after),
             (b'{' | b'[', None) => assert!(
-                matches!(name, "text" | "identifier" | "entry") || before.contains("\"query\""),
+                matches!(name, "text" | "identifier" | "entry")
+                    || before.contains("\"query\"")
+                    || before.contains("\"altId\""),
                 "{path}.{name} is gone"
             ),
             _ => {}
@@ -148,7 +150,7 @@ fn hl7s_json_examples_lose_every_target_id_and_nothing_else() {
         r#"(?<before>"resourceType": "(?<type>Patient|Practitioner)",\s*"id": ")(?<id>[^"]+)"#,
     )
     .unwrap();
-    let subject_to_rules = r#"(?i)\b[a-z2-7]{64}\b|"status": "(generated|extensions)"|(Patient|Practitioner)[/?"]|"identifier": \{|"reference": "(urn:|http|#)|\b\d{3}-\d{2}-\d{4}\b|"code": "(MR|SS|NPI|PRN|DL|PPN)"|sid/us-(ssn|npi)"#;
+    let subject_to_rules = r#"(?i)\b[a-z2-7]{64}\b|"status": "(generated|extensions)"|(Patient|Practitioner)[/?"]|"identifier": \{|"reference": "(urn:|http|#)|\b\d{3}-\d{2}-\d{4}\b|"code": "(MR|SS|NPI|PRN|DL|PPN)"|sid/us-(ssn|npi)|113883\.4\.[16]\b|\b(MRN|SSN|NPI)\b"#;
     let mut comparison =
         Comparison { subject_to_rules: Regex::new(subject_to_rules).unwrap(), identical_bytes: 0 };
     let (files, mut total_bytes, mut translated) = (public_data("hl7-r4-json", "json"), 0, 0);

@@ -53,8 +53,8 @@ fn observation(text: &'static str, reference: &'static str) -> impl Strategy<Val
     let leaf = prop_oneof![
         text.prop_map(|text| json!({"url": "urn:x", "valueString": text})),
         text.prop_map(|text| json!({"url": "urn:x", "valueUri": text})),
-// In a code, only an ID too long to be a coincidence is replaced.
-text.prop_map(|text| json!({"url": "urn:x", "valueCode": text.replace("M-20441", "B1").replace("078-05-1120", "")})),
+        // In a code, only an ID too long to be a coincidence is replaced.
+        text.prop_map(|text| json!({"url": "urn:x", "valueCode": text.replace("M-20441", "B1")})),
         text.prop_map(
             |text| json!({"url": "urn:x", "valueIdentifier": {"value": text}, "unknown": [text]})
         ),

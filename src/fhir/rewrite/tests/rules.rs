@@ -212,7 +212,14 @@ fn free_text_loses_ids_only_where_they_cannot_be_a_coincidence() {
         ("twin of B2", "twin of masked"),
         ("chart M-20441 or m20441", "chart A1 or A1"),
         ("MRN: 123456, MRN123456", "MRN: A1, MRNA1"),
-        ("SSN 078-05-1120", "SSN masked"),
+        ("078-05-1120, ssn_078-05-1120", "masked, ssn_masked"),
+        ("SSN 078051120, SSN: 078 05 1120 NPI9000000002", "SSN masked, SSN: masked NPImasked"),
+        ("record no.\n123456; ID is 123456; pid=123456", "record no.\nA1; ID is A1; pid=A1"),
+        ("Hct 35%37, FiO2 40%50%; M-20441", "Hct 35%37, FiO2 40%50%; A1"),
+        (
+            "gave the patient 123456 units of MR 123456",
+            "gave the patient 123456 units of MR 123456",
+        ),
         ("Patient/family taught; Patient/42 not", "Patient/family taught; Patient/masked not"),
         (
             "platelets 123456, lot M-204410, 1078-05-11200",
@@ -223,7 +230,7 @@ fn free_text_loses_ids_only_where_they_cannot_be_a_coincidence() {
     }
     let gene = json!("acgt".repeat(16));
     member_crosses("valueString", gene.clone(), gene);
-    let code = json!({"coding": [{"system": "urn:x", "code": "123456"}, {"code": "078-05-1120"}]});
+    let code = json!({"coding": [{"system": "urn:x", "code": "123456"}, {"code": "M-20441"}]});
     member_crosses("code", code.clone(), code);
     member_crosses(
         "subject",
@@ -247,6 +254,10 @@ fn generated_narrative_is_dropped_and_written_narrative_scrubbed() {
     for (input, expected) in [
         (r#"<a href="Patient/B1">B1</a>"#, r#"<a href="Patient/A1">A1</a>"#),
         (r#"<a href="Patient/x">x</a> &amp; x"#, r#"<a href="Patient/masked">masked</a> &amp; x"#),
+        (
+            "<b>Record:</b>&#160;123456<p>Patient/family taught</p>",
+            "<b>Record:</b>&#160;A1<p>Patient/family taught</p>",
+        ),
         ("M&#45;2044&#x31; &#60;", "A1 &#60;"),
     ] {
         member_crosses("text", narrative("additional", input), narrative("additional", expected));
@@ -320,4 +331,80 @@ fn a_partial_grant_admits_its_sections_and_nothing_smuggled_inside_them() {
     assert!(!is_admitted(&crossing, condition("F31", "Procedure")));
     assert!(!is_admitted(&crossing, condition("S93", "MedicationRequest")));
     assert!(!is_admitted(&crossing, json!({"resourceType": "Patient", "id": "B1"})));
+}
+
+#[test]
+fn a_counted_id_or_a_number_like_a_date_does_not_change_doses_and_dates() {
+    let mut crossing = crossing("2019");
+    crossing.patient.record_numbers =
+        vec![Identifier { system: "urn:mrn".into(), value: "20240115".into() }];
+    let patient = json!({
+        "resourceType": "Patient",
+        "id": "2019",
+        "text": {"status": "additional", "div": "<div>1000 mg since 2019-03-04, seen 2024-01-15</div>"},
+        "generalPractitioner": [{"reference": "Practitioner/1000"}],
+    });
+    let output: Value =
+        serde_json::from_str(&rewrite(&mut crossing, &patient.to_string(), |_| Some("d".into())))
+            .unwrap();
+    assert_eq!(output["text"], patient["text"]);
+}
+
+#[test]
+fn an_id_that_holds_a_persons_number_changes_with_the_links_to_it() {
+    let observation = |mrn: &str, ssn: &str| {
+        json!({
+            "resourceType": "Observation",
+            "id": format!("o-{ssn}"),
+            "contained": [{"resourceType": "Specimen", "id": format!("{mrn}-s1")}],
+            "specimen": {"reference": format!("#{mrn}-s1")},
+            "hasMember": [{"reference": format!("Observation/o-{ssn}")}],
+        })
+    };
+    crosses(observation("M-20441", "078-05-1120"), observation("A1", "masked"));
+}
+
+#[test]
+fn a_national_number_is_known_by_any_name_of_its_system() {
+    let accession =
+        json!({"type": {"coding": [{"system": "urn:local", "code": "PT"}]}, "value": "7"});
+    member_crosses(
+        "identifier",
+        json!([{"system": "urn:oid:2.16.840.1.113883.4.1", "value": "1"}, accession]),
+        json!([accession]),
+    );
+    member_crosses(
+        "code",
+        json!({"coding": [{"system": SSN, "code": "1"}]}),
+        json!({"coding": [masked()]}),
+    );
+    member_crosses("unknown", json!([{"system": SSN, "value": "1"}, 2]), json!([2]));
+}
+
+#[test]
+fn a_provenance_crosses_with_its_targets_and_an_unclear_match_leaves_a_warning() {
+    let provenance = |target: &str| json!({"resource": {"resourceType": "Provenance", "target": [{"reference": target}]}});
+    let observation = |id: &str, subject| json!({"resource": {"resourceType": "Observation", "id": id, "subject": subject}});
+    let entries = [
+        observation("1", json!({"reference": "Patient/B1"})),
+        observation("2", json!({"identifier": {"system": SSN, "value": "1"}})),
+        provenance("Observation/1/_history/1"),
+        provenance("Observation/2"),
+    ];
+    let text = spell(&json!({"resourceType": "Bundle", "entry": entries}));
+    let tree = Tree::parse(text.as_bytes(), 128).unwrap();
+    let fates: Vec<_> = crossing(&local_id("B1"))
+        .screen(tree.root(), "Observation")
+        .into_iter()
+        .map(|(_, fate)| fate)
+        .collect();
+    assert!(
+        fates
+            == [
+                Fate::Crosses { is_match: true },
+                Fate::Warning,
+                Fate::Crosses { is_match: false },
+                Fate::Withheld { is_match: false }
+            ]
+    );
 }
