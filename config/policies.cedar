@@ -1,6 +1,6 @@
-// Who may read a record. What no policy permits is refused, and a forbid beats any permit.
+// Who may read and write a record. What no policy permits is refused, and a forbid beats any permit.
 //
-// A permit to read says with @sections what it opens: "all", or names from
+// A permit to read or write says with @sections what it opens: "all", or names from
 // sections.toml, as in @sections("allergies, medications"). Several permits add up.
 
 @id("own-clients-get-tokens")
@@ -15,6 +15,31 @@ when { context.facts.registered_gp };
 @sections("all")
 permit (principal is Practitioner, action == Action::"read", resource)
 when { context.facts.treating };
+
+@id("treating-practitioner-writes")
+@sections("all")
+permit (
+  principal is Practitioner,
+  action in [Action::"create", Action::"update", Action::"delete"],
+  resource
+)
+when { context.facts.treating };
+
+// Decisions and bindings read these types, so a write to one could make its own
+// permission. Security labels are safe because nothing permits the action "label".
+@id("nobody-writes-what-decides")
+forbid (principal, action in [Action::"create", Action::"update", Action::"delete"], resource)
+when {
+  [
+    "Patient", "Practitioner", "PractitionerRole", "CareTeam", "Encounter", "EpisodeOfCare",
+    "ServiceRequest", "Appointment", "Consent"
+  ].contains(context.resource_type)
+};
+
+// IHE PIXm hands out this hospital's IDs, and is off unless a policy like this permits it:
+//
+// permit (principal, action == Action::"identify", resource)
+// when { context.caller == Context::"general" && context.facts.registered_gp };
 
 // An exception looks like this:
 //

@@ -1,5 +1,6 @@
 //! The commands. Results go to standard output, and all else to standard error.
 
+mod enrol;
 mod id;
 mod query;
 mod serve;
@@ -30,6 +31,8 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
+    /// Add local IDs to the people of an existing repository
+    Enrol(enrol::Enrol),
     /// Derive and reverse local IDs
     #[command(subcommand)]
     Id(IdCommand),
@@ -75,6 +78,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Idp { config } => block_on(serve::idp(&config)),
         Command::Id(IdCommand::Issue(issue)) => issue.run(),
         Command::Id(IdCommand::Resolve(resolve)) => resolve.run(),
+        Command::Enrol(enrol) => block_on(enrol.run()),
         Command::Token(asking) => block_on(asking.print_token()),
         Command::Query(query) => block_on(query.run()),
     }

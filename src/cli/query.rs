@@ -50,11 +50,11 @@ pub(super) struct Asking {
 pub(super) struct Query {
     #[command(flatten)]
     asking: Asking,
-    /// The context to ask
-    #[arg(long, value_name = "CONTEXT")]
+    /// The context to ask, or `all`
+    #[arg(long, value_name = "CONTEXT|all")]
     to: String,
     /// What follows the FHIR base, such as 'Observation?category=laboratory'
-    #[arg(value_name = "FHIR_QUERY", default_value = "Patient")]
+    #[arg(value_name = "FHIR_QUERY", default_value = "Patient/$everything")]
     query: String,
 }
 
@@ -102,6 +102,7 @@ impl Query {
 /// The answer, with the entries of all its pages in one Bundle.
 async fn all_pages(client: &HospitalClient, mut url: String, token: &str) -> Result<String> {
     let (mut joined, mut entries, unchanged) = (Joiner::default(), Vec::new(), Edits::default());
+    let mut met = std::collections::HashSet::new();
     for number in 0.. {
         let page = client.get(&url, token).await?;
         let tree = Tree::parse(&page, NESTING).context("the gateway's answer cannot be read")?;
@@ -115,7 +116,12 @@ async fn all_pages(client: &HospitalClient, mut url: String, token: &str) -> Res
                 .filter(|part| !matches!(part.name(), "entry" | "link"))
                 .for_each(|part| joined.push(part, &unchanged));
         }
-        entries.extend(tree.root().all("entry").map(|entry| entry.to_text(&unchanged)));
+        for text in tree.root().all("entry").map(|entry| entry.to_text(&unchanged)) {
+            // Warnings and included resources come again on each page.
+            if met.insert(text.clone()) {
+                entries.push(text);
+            }
+        }
         let Some(next) = next else { break };
         url = next.into_owned();
     }

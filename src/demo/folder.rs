@@ -125,6 +125,10 @@ impl Folder {
         self.set(&format!("{context}/idp.toml"), &["repository"], "url", &url.to_string())
     }
 
+    pub(super) fn set_binding(&self, context: &str, binding: &str) -> Result<()> {
+        self.set(&format!("{context}/idp.toml"), &[], "binding", binding)
+    }
+
     /// Changes one key of a file, and keeps whatever else the user has written there.
     fn set(&self, name: &str, tables: &[&str], key: &str, text: &str) -> Result<()> {
         let path = self.path.join(name);

@@ -15,7 +15,7 @@ use crate::fhir::summary;
 use crate::fhir::tree::{Edits, Node, Tree};
 use crate::fhir::url;
 use crate::id::{Keyring, Kind, Systems};
-use crate::idp;
+use crate::idp::{self, Binding};
 use crate::net::repository::Repository;
 
 /// One file: a Bundle, or a single resource.
@@ -68,9 +68,15 @@ impl Source {
 struct Placed<'t> {
     resource: Node<'t>,
     id: String,
+    /// For a person with a national number.
+    local_id: Option<String>,
 }
 
 impl Placed<'_> {
+    fn callers_id(&self) -> &str {
+        self.local_id.as_ref().unwrap_or(&self.id)
+    }
+
     fn path(&self) -> String {
         format!("{}/{}", self.resource.type_name(), self.id)
     }
@@ -116,12 +122,14 @@ impl Index {
 struct Hospital<'a> {
     systems: &'a Systems,
     keyring: &'a Keyring,
+    binding: Binding,
 }
 
 /// Stores the sources, and says for `ready.json` what the GP and the patients are called here.
 pub(super) async fn load(sources: &[Source], config: &idp::Config) -> Result<Map<String, Value>> {
     let (federation, _, keyring) = config.identity()?;
-    let hospital = Hospital { systems: &federation.systems, keyring: &keyring };
+    let hospital =
+        Hospital { systems: &federation.systems, keyring: &keyring, binding: config.binding };
     let repository = Repository::new(
         config.repository.as_ref().context("it has no repository")?,
         Duration::from_secs(600),
@@ -147,7 +155,7 @@ pub(super) async fn load(sources: &[Source], config: &idp::Config) -> Result<Map
         everything.add(placed);
         if placed.resource.type_name() == "Patient"
             && let Some((other, name)) =
-                patients.insert(&placed.id, (placed.resource, &source.name))
+                patients.insert(placed.callers_id(), (placed.resource, &source.name))
             && (other.text("id"), summary::name(other))
                 != (placed.resource.text("id"), summary::name(placed.resource))
         {
@@ -158,16 +166,19 @@ pub(super) async fn load(sources: &[Source], config: &idp::Config) -> Result<Map
         }
     }
     for (source, file) in sources.iter().zip(&files) {
-        store(&repository, transaction(file, &everything, gp))
+        store(&repository, hospital.transaction(file, &everything, gp))
             .await
             .with_context(|| source.name.clone())?;
     }
 
     let patients = files.iter().flatten().filter(|placed| placed.resource.type_name() == "Patient");
     let patients: Vec<_> = patients
-        .map(|placed| json!({"name": summary::name(placed.resource), "id": placed.id}))
+        .map(|placed| json!({"name": summary::name(placed.resource), "id": placed.callers_id()}))
         .collect();
-    Ok(Map::from_iter([("doctor".into(), json!(gp.id)), ("patients".into(), json!(patients))]))
+    Ok(Map::from_iter([
+        ("doctor".into(), json!(gp.callers_id())),
+        ("patients".into(), json!(patients)),
+    ]))
 }
 
 impl Hospital<'_> {
@@ -191,10 +202,12 @@ impl Hospital<'_> {
                 );
             }
             let id = local
+                .clone()
+                .filter(|_| self.binding == Binding::Id)
                 .or(resource.text("id").map(Into::into))
                 .or_else(from_urn)
                 .unwrap_or_else(|| format!("entry-{}", at + 1));
-            Ok(Placed { resource, id })
+            Ok(Placed { resource, id, local_id: local })
         };
         resources.into_iter().enumerate().map(place).collect()
     }
@@ -230,44 +243,55 @@ fn keep_apart(files: &mut [Vec<Placed<'_>>]) {
     }
 }
 
-/// One file's resources as PUTs, with their references resolved as a server would resolve them.
-fn transaction(file: &[Placed<'_>], everything: &Index, gp: &Placed<'_>) -> String {
-    let (mut nearby, mut bundle) = (Index::default(), Joiner::default());
-    file.iter().for_each(|placed| nearby.add(placed));
-    bundle.push_new("resourceType", &json!("Bundle"));
-    bundle.push_new("type", &json!("transaction"));
-    // A transaction may not write one resource twice.
-    let last: HashMap<String, usize> = file.iter().map(Placed::path).zip(0..).collect();
-    for (at, placed) in file.iter().enumerate() {
-        let (resource, mut edits) = (placed.resource, Edits::default());
-        edits.set(resource, "id", placed.id.as_str());
-        for literal in resource.descendants().filter(|node| {
-            matches!(
-                (node.name(), node.parent().map(Node::type_name)),
-                ("reference", Some("Reference")) | ("url", Some("Attachment"))
-            )
-        }) {
-            let text = literal.value().unwrap_or_default();
-            if let Some(path) = nearby.find(&text).or_else(|| everything.find(&text)) {
-                edits.replace(literal, path);
+impl Hospital<'_> {
+    /// One file's resources as PUTs, with their references resolved as a server would resolve them.
+    fn transaction(&self, file: &[Placed<'_>], everything: &Index, gp: &Placed<'_>) -> String {
+        let (mut nearby, mut bundle) = (Index::default(), Joiner::bundle("transaction"));
+        file.iter().for_each(|placed| nearby.add(placed));
+
+        // A transaction may not write one resource twice.
+        let last: HashMap<String, usize> = file.iter().map(Placed::path).zip(0..).collect();
+        for (at, placed) in file.iter().enumerate() {
+            let (resource, mut edits) = (placed.resource, Edits::default());
+            edits.set(resource, "id", placed.id.as_str());
+            if let Some(local_id) =
+                placed.local_id.as_ref().filter(|_| self.binding == Binding::Identifier)
+            {
+                edits.add(
+                    resource,
+                    "identifier",
+                    json!({"system": self.keyring.context(), "value": local_id}),
+                );
+            }
+            for literal in resource.descendants().filter(|node| {
+                matches!(
+                    (node.name(), node.parent().map(Node::type_name)),
+                    ("reference", Some("Reference")) | ("url", Some("Attachment"))
+                )
+            }) {
+                let text = literal.value().unwrap_or_default();
+                if let Some(path) = nearby.find(&text).or_else(|| everything.find(&text)) {
+                    edits.replace(literal, path);
+                }
+            }
+            if resource.type_name() == "Patient" && resource.child("generalPractitioner").is_none()
+            {
+                edits.add(
+                    resource,
+                    "generalPractitioner",
+                    json!({"reference": gp.path(), "display": GP.0}),
+                );
+            }
+            let request = json!({"method": "PUT", "url": format!("{}/{}", resource.type_name(), url::segment(&placed.id))});
+            if last.get(&placed.path()) == Some(&at) {
+                bundle.push_text(
+                    "entry",
+                    &format!(r#"{{"resource":{},"request":{request}}}"#, resource.to_text(&edits)),
+                );
             }
         }
-        if resource.type_name() == "Patient" && resource.child("generalPractitioner").is_none() {
-            edits.add(
-                resource,
-                "generalPractitioner",
-                json!({"reference": gp.path(), "display": GP.0}),
-            );
-        }
-        let request = json!({"method": "PUT", "url": format!("{}/{}", resource.type_name(), url::segment(&placed.id))});
-        if last.get(&placed.path()) == Some(&at) {
-            bundle.push_text(
-                "entry",
-                &format!(r#"{{"resource":{},"request":{request}}}"#, resource.to_text(&edits)),
-            );
-        }
+        bundle.finish()
     }
-    bundle.finish()
 }
 
 async fn store(repository: &Repository, transaction: String) -> Result<()> {

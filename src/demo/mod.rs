@@ -8,7 +8,7 @@ mod repository;
 mod setup;
 mod story;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 use serde_json::{Map, Value, json};
 use std::path::{Path, PathBuf};
 
@@ -37,6 +37,9 @@ pub(crate) struct Options {
     /// Use this FHIR server in place of a context's embedded one
     #[arg(long, value_name = "CONTEXT=URL", requires = "serve", value_parser = for_context::<Base>)]
     repository: Vec<(String, Base)>,
+    /// How a context's IdP finds people: `id`, or `identifier`
+    #[arg(long, value_name = "CONTEXT=BINDING", requires = "serve", value_parser = binding)]
+    binding: Vec<(String, String)>,
 }
 
 fn for_context<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Result<(String, T)> {
@@ -46,6 +49,12 @@ fn for_context<T: std::str::FromStr<Err: std::fmt::Display>>(text: &str) -> Resu
         }
         _ => bail!("expected CONTEXT=…, where CONTEXT is one of {}", CONTEXTS.join(", ")),
     }
+}
+
+fn binding(text: &str) -> Result<(String, String)> {
+    let (context, binding): (_, String) = for_context(text)?;
+    ensure!(matches!(binding.as_str(), "id" | "identifier"), "the binding is `id` or `identifier`");
+    Ok((context, binding))
 }
 
 impl Options {
@@ -85,6 +94,9 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
     let mut folder = Folder::open(dir).await?;
     for (context, url) in &options.repository {
         folder.set_repository(context, url)?;
+    }
+    for (context, binding) in &options.binding {
+        folder.set_binding(context, binding)?;
     }
     let remembered = match &options.data {
         Some(data) => folder.remember_data(data).map(|()| None)?,

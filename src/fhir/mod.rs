@@ -1,9 +1,11 @@
 //! FHIR R4 without any I/O: requests, documents, sections and the rewriting rules.
 
 pub(crate) mod bundle;
+pub(crate) mod capability;
 pub(crate) mod media;
 pub(crate) mod outcome;
 pub(crate) mod ownership;
+pub(crate) mod patch;
 pub(crate) mod reference;
 pub(crate) mod request;
 pub(crate) mod rewrite;

@@ -47,6 +47,16 @@ impl Identifier {
         Some(Self { system, value: node.text("value")?.into_owned() })
     }
 
+    /// As a token search writes it.
+    pub(crate) fn to_token(&self) -> String {
+        let escape = |text: &str| {
+            ['\\', ',', '|', '$']
+                .iter()
+                .fold(text.to_owned(), |text, c| text.replace(*c, &format!("\\{c}")))
+        };
+        format!("{}|{}", escape(&self.system), escape(&self.value))
+    }
+
     /// Reads a token search value, `system|value`.
     pub(crate) fn from_token(token: &str) -> Self {
         let (system, value) = token.split_once('|').unwrap_or(("", token));

@@ -4,6 +4,7 @@ use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
 use std::ops::Range;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// The seconds that a `date`, `dateTime` or `instant` covers. A date has no zone, and is read as UTC.
 pub(crate) fn span(text: &str) -> Option<Range<i64>> {
@@ -17,6 +18,11 @@ pub(crate) fn span(text: &str) -> Option<Range<i64>> {
     let midnight =
         |day: Date| Some(day.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp().as_second());
     Some(midnight(first)?..midnight(first.checked_add(length).ok()?)?)
+}
+
+/// The second at which a date or an instant begins, if it is not before 1970.
+pub(crate) fn system_time(text: &str) -> Option<SystemTime> {
+    Some(UNIX_EPOCH + Duration::from_secs(span(text)?.start.try_into().ok()?))
 }
 
 /// Whether a `Period` includes `now`. A missing end is open; one that cannot be read includes nothing.

@@ -80,6 +80,15 @@ impl Base {
         address.map_or(self.host.eq_ignore_ascii_case("localhost"), |address| address.is_loopback())
     }
 
+    /// The base with more after it.
+    pub(crate) fn join(&self, segments: &str) -> Self {
+        Self {
+            text: format!("{}/{segments}", self.text),
+            path: format!("{}/{segments}", self.path),
+            ..self.clone()
+        }
+    }
+
     pub(crate) fn path(&self) -> &str {
         &self.path
     }
@@ -139,6 +148,20 @@ impl Address {
     /// What follows the base, if `url` is in this repository.
     pub(crate) fn after<'u>(&self, url: &'u str) -> Option<&'u str> {
         self.names().filter_map(|name| name.after(url)).min_by_key(|rest| rest.len())
+    }
+
+    /// Learns from a Bundle's `self` link, in the answer to `request`, what the server calls
+    /// itself. Nothing is ever sent to that name: a link under it is sent to the base.
+    pub(crate) fn learn(&mut self, request: &str, self_link: &str) {
+        let path = |url: &str| {
+            decode(url.split('?').next().unwrap_or(url).trim_end_matches('/')).map(Cow::into_owned)
+        };
+        let base = path(self_link)
+            .zip(path(request))
+            .and_then(|(link, request)| link.strip_suffix(&request)?.parse::<Base>().ok());
+        if self.after(self_link).is_none() && self.aliases.len() < 32 {
+            self.aliases.extend(base);
+        }
     }
 
     /// A link in the answer to `request`, as a path and query to put after the base.

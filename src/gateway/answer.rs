@@ -3,20 +3,23 @@
 use http::{HeaderValue, Request, StatusCode, header};
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tokio::time::Instant;
 use tracing::Instrument;
 use uuid::Uuid;
 
 use super::Gateway;
+use super::format::{self, Wants, fhir};
 use super::refusal::Refusal;
 use super::step::{Next, Response};
-use crate::fhir::outcome::outcome;
+use crate::fhir::url;
 use crate::net::body::Body;
 use crate::protocol::messages::REQUEST_ID;
 
 pub(super) struct Arrived {
     /// Always the gateway's own: one from a client could carry anything into the logs.
     pub(super) id: Uuid,
+    pub(super) deadline: Instant,
     pub(super) http: Request<Body>,
 }
 
@@ -27,17 +30,14 @@ pub(super) async fn answer(
 ) -> Result<Response, Infallible> {
     let (id, began) = (Uuid::new_v4(), Instant::now());
     let span = tracing::info_span!("request", %id, caller = tracing::field::Empty, target = tracing::field::Empty);
-    let seconds = gateway.config.limits.request_seconds.get();
-    let answered =
-        tokio::time::timeout(Duration::from_secs(seconds), next.run(Arrived { id, http }))
-            .instrument(span.clone())
-            .await;
-    let late = |_| {
-        Err(Refusal::new(
-            StatusCode::GATEWAY_TIMEOUT,
-            format_args!("there was no answer within the limit `request_seconds`, {seconds}"),
-        ))
-    };
+    let limits = &gateway.config.limits;
+    let deadline = began + Duration::from_secs(limits.request_seconds.get());
+    let parameters = http.uri().query().and_then(url::parse_query).unwrap_or_default();
+    let (wants, is_read) = (Wants::of(http.headers(), &parameters), http.method().is_safe());
+    let answered = tokio::time::timeout_at(deadline, next.run(Arrived { id, deadline, http }))
+        .instrument(span.clone())
+        .await;
+    let late = |_| Err(Refusal::late(limits, is_read));
     let milliseconds = began.elapsed().as_millis();
     let mut response = match answered.unwrap_or_else(late) {
         Ok(response) => {
@@ -46,7 +46,9 @@ pub(super) async fn answer(
         }
         Err(refusal) => {
             tracing::info!(parent: &span, status = refusal.status.as_u16(), milliseconds, cause = %refusal, "refused");
-            refuse(&refusal)
+            format::convert(refuse(&refusal), wants.format())
+                .await
+                .unwrap_or_else(|_| refuse(&refusal))
         }
     };
     let headers = response.headers_mut();
@@ -59,20 +61,8 @@ pub(super) async fn answer(
     Ok(response)
 }
 
-/// A 200 with a FHIR body.
-pub(super) fn fhir_response(content: Body) -> Response {
-    let mut response = Response::new(content);
-    response.headers_mut().insert(
-        header::CONTENT_TYPE,
-        HeaderValue::from_static("application/fhir+json; charset=utf-8"),
-    );
-    response
-}
-
 fn refuse(refusal: &Refusal) -> Response {
-    let mut response = fhir_response(Body::from(
-        outcome("error", refusal.issue_type(), &refusal.message).to_string(),
-    ));
+    let mut response = fhir(refusal.outcome());
     *response.status_mut() = refusal.status;
     let advice = match refusal.status {
         StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),

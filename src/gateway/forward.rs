@@ -1,7 +1,7 @@
 //! Sends a granted request to the repository, with signed claims.
 
 use bytes::Bytes;
-use http::{HeaderValue, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use std::sync::Arc;
 
 use super::Gateway;
@@ -18,17 +18,25 @@ pub(super) struct Forward {
     pub(super) granted: Arc<Granted>,
     /// In the target's IDs. It follows the repository's base.
     pub(super) path: String,
+    pub(super) method: Method,
+    /// The gateway's own, never the client's.
+    pub(super) headers: HeaderMap,
+    pub(super) content: Bytes,
 }
 
 /// The answer is the repository's own, and must not leave the gateway as it is.
-pub(super) async fn forward(gateway: Arc<Gateway>, Forward { granted, path }: Forward) -> Outcome {
+pub(super) async fn forward(
+    gateway: Arc<Gateway>,
+    Forward { granted, path, method, headers, content }: Forward,
+) -> Outcome {
     let parsed = granted.parsed();
     let key =
         gateway.signing_keys.first().ok_or_else(|| Refusal::internal("it has no signing key"))?;
     let claims = claims(&gateway, &granted).sign(key).map_err(Refusal::internal)?;
-    let mut request = parsed.repository.request(Method::GET, &path, Bytes::new())?;
+    let mut request = parsed.repository.request(method, &path, content)?;
+    request.headers_mut().extend(headers);
     for (name, value) in
-        [(claims::HEADER, claims), (REQUEST_ID, parsed.caller.request_id.to_string())]
+        [(claims::HEADER, claims), (REQUEST_ID, parsed.routed.caller.request_id.to_string())]
     {
         request
             .headers_mut()
@@ -50,7 +58,7 @@ fn claims(gateway: &Gateway, granted: &Granted) -> Claims {
         patient: issued.patient.id.clone(),
         scope: issued.grant.scope(),
         extensions: Extensions::new(
-            &parsed.caller.context.reference,
+            &parsed.routed.caller.context.reference,
             &access.role,
             &access.purpose,
             None,

@@ -15,9 +15,10 @@ use crate::protocol::federation::Context;
 /// Who is asking. The token is not verified yet.
 pub(super) struct Caller {
     pub(super) request_id: Uuid,
+    pub(super) deadline: tokio::time::Instant,
     pub(super) context: Arc<Context>,
     pub(super) thumbprint: Arc<str>,
-    pub(super) token: String,
+    token: Option<String>,
 }
 
 pub(super) struct Identified {
@@ -27,7 +28,7 @@ pub(super) struct Identified {
 
 pub(super) async fn identify(
     gateway: Arc<Gateway>,
-    Arrived { id, http }: Arrived,
+    Arrived { id, deadline, http }: Arrived,
     next: impl Next<Identified>,
 ) -> Outcome {
     let unauthorized = |message| Refusal::new(StatusCode::UNAUTHORIZED, message);
@@ -46,24 +47,9 @@ pub(super) async fn identify(
         )
     })?;
     tracing::Span::current().record("caller", &context.name);
-    if gateway.rate.check_key(&context.name).is_err() {
-        let limit = gateway.config.limits.requests_per_second;
-        return Err(Refusal::new(
-            StatusCode::TOO_MANY_REQUESTS,
-            format_args!("the caller is past the limit `requests_per_second`, {limit}"),
-        ));
-    }
-    let token = bearer(&http).ok_or_else(|| {
-        unauthorized(
-            "one `Authorization: Bearer` header is required, with a token from the caller's IdP",
-        )
-    })?;
-    let caller = Caller {
-        request_id: id,
-        context: context.clone(),
-        thumbprint: peer.thumbprint.clone(),
-        token: token.to_owned(),
-    };
+    gateway.check_rate(context)?;
+    let (thumbprint, token) = (peer.thumbprint.clone(), bearer(&http).map(Into::into));
+    let caller = Caller { request_id: id, deadline, context: context.clone(), thumbprint, token };
     next.run(Identified { caller: Arc::new(caller), http }).await
 }
 
@@ -72,4 +58,29 @@ fn bearer(http: &Request<Body>) -> Option<&str> {
     let value = values.next().filter(|_| values.next().is_none())?;
     let (scheme, token) = value.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+impl Caller {
+    pub(super) fn token(&self) -> Result<&str, Refusal> {
+        let missing = || {
+            Refusal::new(
+                StatusCode::UNAUTHORIZED,
+                "one `Authorization: Bearer` header is required, with a token from the caller's IdP",
+            )
+        };
+        self.token.as_deref().ok_or_else(missing)
+    }
+}
+
+impl Gateway {
+    /// Counts one request of this context's.
+    pub(super) fn check_rate(&self, caller: &Context) -> Result<(), Refusal> {
+        self.rate.check_key(&caller.name).map_err(|_| {
+            let limit = self.config.limits.requests_per_second;
+            Refusal::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                format_args!("the caller is past the limit `requests_per_second`, {limit}"),
+            )
+        })
+    }
 }

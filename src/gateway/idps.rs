@@ -60,6 +60,7 @@ impl Idps {
             Cause::InvalidRequest
             | Cause::InvalidEnvelope
             | Cause::UnauthorizedClient
+            | Cause::Conflict
             | Cause::Unavailable => return Err(unavailable(&problem)),
         };
         Err(Refusal::new(status, problem))

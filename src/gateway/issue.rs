@@ -8,7 +8,7 @@ use super::parse::Parsed;
 use super::refusal::Refusal;
 use super::resolve::Resolved;
 use super::step::{Next, Outcome};
-use crate::fhir::request::{Action, Names};
+use crate::fhir::request::Names;
 use crate::protocol::messages::{ISSUE, Issue, IssuedAccess};
 
 /// A request that the target's IdP has allowed.
@@ -40,24 +40,27 @@ pub(super) async fn issue(
     resolved: Resolved,
     next: impl Next<Granted>,
 ) -> Outcome {
-    let Parsed { caller, target, request, .. } = &resolved.parsed;
-    let action = Action::Read;
+    let Parsed { routed, target, request, .. } = &resolved.parsed;
     let message = Issue::Access {
         envelope: resolved.access.envelope.clone(),
-        action,
-        resource_types: request.types.iter().map(|name| name.to_string()).collect(),
+        needs: request.needs.iter().cloned().collect(),
         consulted_types: request.consulted.iter().map(|name| name.to_string()).collect(),
     };
-    let issued: IssuedAccess =
-        gateway.idps.call(target, ISSUE, &message, caller.request_id).await?;
-    if !issued.grant.actions.contains(&action)
+    let issued: IssuedAccess = gateway
+        .idps
+        .call(target, ISSUE, &message, routed.caller.request_id)
+        .await
+        .map_err(Refusal::at_target)?;
+    let is_allowed = request.needs.iter().all(|need| issued.grant.actions.contains(&need.action));
+    if !is_allowed
         || issued.named.len() != request.named.len()
         || issued.patient.id.as_str().is_empty()
     {
         return Err(Refusal::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "the target's IdP answered another question than was asked",
-        ));
+        )
+        .at_target());
     }
-    next.run(Granted { resolved, issued }).await
+    next.run(Granted { resolved, issued }).await.map_err(Refusal::at_target)
 }

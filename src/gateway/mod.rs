@@ -2,22 +2,29 @@
 //! [`stack`] shows the way of one request.
 
 mod answer;
+mod batch;
 mod config;
+mod everywhere;
+mod format;
 mod forward;
 mod identify;
 mod idps;
 mod issue;
 mod jwks;
+mod metadata;
+mod paging;
 mod parse;
+mod pix;
 mod receive;
 mod refusal;
 mod release;
 mod resolve;
+mod route;
 mod stack;
 mod step;
 
 use anyhow::{Context as _, Result, ensure};
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
@@ -27,7 +34,7 @@ use crate::fhir::url::Base;
 use crate::net::client::Client;
 use crate::net::repository::Repository;
 use crate::net::serve::Server;
-use crate::protocol::federation::{Context, Federation};
+use crate::protocol::federation::Federation;
 use crate::protocol::keys::SigningKey;
 use crate::protocol::page::PageKey;
 pub(crate) use config::Config;
@@ -41,7 +48,7 @@ pub(crate) struct Gateway {
     signing_keys: Vec<SigningKey>,
     page_keys: Vec<PageKey>,
     idps: Idps,
-    repositories: HashMap<String, Arc<Repository>>,
+    repositories: BTreeMap<String, Arc<Repository>>,
     rate: governor::DefaultKeyedRateLimiter<String>,
 }
 
@@ -58,7 +65,7 @@ impl Gateway {
             !config.signing_keys.is_empty() && !config.page_keys.is_empty(),
             "`signing_keys` and `page_keys` each need a key"
         );
-        let mut repositories = HashMap::new();
+        let mut repositories = BTreeMap::new();
         for (name, repository) in &config.repository {
             let is_served =
                 federation.context(name).is_some_and(|context| context.is_served_by(&config.name));
@@ -106,7 +113,7 @@ impl Gateway {
     }
 
     /// The FHIR base URL under which callers reach a context.
-    fn public_base(&self, target: &Context) -> String {
-        format!("{}/{}/fhir", self.url, target.name)
+    fn public_base(&self, target: &str) -> Base {
+        self.url.join(&format!("{target}/fhir"))
     }
 }

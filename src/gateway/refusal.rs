@@ -2,6 +2,8 @@
 
 use http::StatusCode;
 
+use super::config::Limits;
+use crate::fhir::outcome::outcome;
 use crate::fhir::request::Rejected;
 use crate::fhir::tree::Malformed;
 use crate::net::body::BodyError;
@@ -14,11 +16,14 @@ use crate::protocol::page::LinkError;
 pub(super) struct Refusal {
     pub(super) status: StatusCode,
     pub(super) message: String,
+    /// Whether it comes from the target's side, and not from the request or the caller's IdP.
+    pub(super) is_at_target: bool,
+    code: Option<&'static str>,
 }
 
 impl Refusal {
     pub(super) fn new(status: StatusCode, message: impl ToString) -> Self {
-        Self { status, message: message.to_string() }
+        Self { status, message: message.to_string(), is_at_target: false, code: None }
     }
 
     pub(super) fn invalid(message: impl ToString) -> Self {
@@ -41,12 +46,57 @@ impl Refusal {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("the gateway failed: {problem}"))
     }
 
-    /// Its code in FHIR's IssueType.
+    pub(super) fn late(limits: &Limits, is_read: bool) -> Self {
+        let late = Self::new(
+            StatusCode::GATEWAY_TIMEOUT,
+            format_args!(
+                "there was no answer within the limit `request_seconds`, {}",
+                limits.request_seconds
+            ),
+        );
+        if is_read { late } else { late.of_a_write() }
+    }
+
+    /// What a status of the repository's means, whatever was asked.
+    pub(super) fn of_status(status: StatusCode) -> Self {
+        match status.as_u16() {
+            413 => Self::new(status, "the request is too large for the repository"),
+            429 => Self::new(status, "the repository is busy"),
+            408 | 504 => Self::new(StatusCode::GATEWAY_TIMEOUT, "the repository ran out of time"),
+            300..400 => Self::bad_upstream("it is a redirect"),
+            status => Self::bad_upstream(format_args!("its status is {status}")),
+        }
+    }
+
+    pub(super) fn of_a_write(self) -> Self {
+        Self {
+            message: format!("{self}; the write may have been made, and is not sent again"),
+            ..self
+        }
+    }
+
+    pub(super) fn at_target(self) -> Self {
+        Self { is_at_target: true, ..self }
+    }
+
+    /// With this code, and not the one of its status.
+    pub(super) fn coded(self, code: &'static str) -> Self {
+        Self { code: Some(code), ..self }
+    }
+
+    pub(super) fn outcome(&self) -> serde_json::Value {
+        outcome("error", self.code.unwrap_or(self.issue_type()), &self.message)
+    }
+
+    /// The code of its status in FHIR's IssueType.
     pub(super) fn issue_type(&self) -> &'static str {
         match self.status.as_u16() {
             400 => "invalid",
             401 => "login",
             403 => "forbidden",
+            404 => "not-found",
+            409 | 412 => "conflict",
+            422 => "processing",
             406 | 415 => "not-supported",
             413 | 414 | 431 => "too-long",
             429 => "throttled",
@@ -61,6 +111,9 @@ impl From<Rejected> for Refusal {
     fn from(rejected: Rejected) -> Self {
         match rejected {
             Rejected::Invalid(message) => Self::invalid(message),
+            Rejected::Unprocessable(message) => {
+                Self::new(StatusCode::UNPROCESSABLE_ENTITY, message)
+            }
             Rejected::Forbidden(message) => Self::new(StatusCode::FORBIDDEN, message),
         }
     }

@@ -31,16 +31,16 @@ pub(super) async fn resolve(
     parsed: Parsed,
     next: impl Next<Resolved>,
 ) -> Outcome {
-    let caller = &parsed.caller;
+    let caller = &parsed.routed.caller;
     let message = Resolve::Access {
-        token: caller.token.clone(),
+        token: caller.token()?.into(),
         thumbprint: caller.thumbprint.to_string(),
         target: parsed.target.name.clone(),
         named: parsed.request.named.clone(),
     };
     let access = gateway.idps.call(&caller.context, RESOLVE, &message, caller.request_id).await?;
     let resolved = Resolved { parsed, access };
-    if resolved.parsed.link.as_ref().is_some_and(|link| link.holder != resolved.holder()) {
+    if resolved.parsed.routed.link.as_ref().is_some_and(|link| link.holder != resolved.holder()) {
         return Err(LinkError::Foreign.into());
     }
     next.run(resolved).await

@@ -9,26 +9,17 @@ use tower_http::compression::CompressionLayer;
 use tower_http::decompression::RequestDecompressionLayer;
 
 use super::step::Step;
-use super::{Gateway, answer, forward, identify, issue, jwks, parse, receive, release, resolve};
+use super::{
+    Gateway, answer, batch, everywhere, forward, identify, issue, jwks, metadata, paging, parse,
+    pix, receive, release, resolve, route,
+};
 use crate::net::body::Body;
 use crate::net::serve::Handler;
 
 pub(super) fn stack(gateway: &Arc<Gateway>) -> Handler {
+    // One request, to one context.
     let forwarding = gateway.clone();
-    let service = ServiceBuilder::new()
-        .map_response(|response: http::Response<_>| response.map(Body::new))
-        .layer(CompressionLayer::new().quality(tower_http::CompressionLevel::Fastest))
-        // Above the size limits, which count what comes out of it.
-        .layer(RequestDecompressionLayer::new().pass_through_unaccepted(true))
-        .map_request(|request: http::Request<_>| request.map(Body::new))
-        // Every refusal below becomes a response here, and nowhere else.
-        .layer(Step::new(gateway, answer::answer))
-        // Public, so above the demand for a certificate.
-        .layer(Step::new(gateway, jwks::jwks))
-        // The certificate, never the token, says which context is calling.
-        .layer(Step::new(gateway, identify::identify))
-        // Below `identify`, so that no stranger's body is read.
-        .layer(Step::new(gateway, receive::receive))
+    let crossing = ServiceBuilder::new()
         .layer(Step::new(gateway, parse::parse))
         // The caller's IdP verifies the token and seals the global IDs.
         .layer(Step::new(gateway, resolve::resolve))
@@ -37,5 +28,34 @@ pub(super) fn stack(gateway: &Arc<Gateway>) -> Handler {
         // Asks for what the request needs, then checks and rewrites what comes back.
         .layer(Step::new(gateway, release::release))
         .service_fn(move |request| forward::forward(forwarding.clone(), request));
+
+    // What may become several such requests, or none.
+    let spreading = ServiceBuilder::new()
+        // First, so that an entry of a batch can be anything that a request can.
+        .layer(Step::new(gateway, batch::batch))
+        .layer(Step::new(gateway, metadata::metadata))
+        .layer(Step::new(gateway, pix::pix))
+        // Above `everywhere`, whose link holds a place in each context.
+        .layer(Step::new(gateway, paging::paging))
+        .layer(Step::new(gateway, everywhere::everywhere))
+        .service(Step::boxed(crossing));
+
+    let service = ServiceBuilder::new()
+        .map_response(|response: http::Response<_>| response.map(Body::new))
+        .layer(CompressionLayer::new().quality(tower_http::CompressionLevel::Fastest))
+        // Above the size limits, which count what comes out of it.
+        .layer(RequestDecompressionLayer::new().pass_through_unaccepted(true))
+        .map_request(|request: http::Request<_>| request.map(Body::new))
+        // Every refusal below becomes a response here, in the format that the client wants.
+        .layer(Step::new(gateway, answer::answer))
+        // Public, so above the demand for a certificate.
+        .layer(Step::new(gateway, jwks::jwks))
+        // The certificate, never the token, says which context is calling.
+        .layer(Step::new(gateway, identify::identify))
+        // Below `identify`, so that no stranger's body is read.
+        .layer(Step::new(gateway, receive::receive))
+        // No header or byte of the client's goes past this.
+        .layer(Step::new(gateway, route::route))
+        .service(Step::boxed(spreading));
     Handler::new(service)
 }

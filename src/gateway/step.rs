@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use tower::util::BoxCloneSyncService;
 use tower::{Layer, Service, ServiceExt};
 
 use super::Gateway;
@@ -40,6 +41,20 @@ pub(super) struct Step<F, S = ()> {
 impl<F> Step<F> {
     pub(super) fn new(gateway: &Arc<Gateway>, run: F) -> Self {
         Self { gateway: gateway.clone(), run, next: () }
+    }
+}
+
+impl Step<()> {
+    /// Hides the type of the steps below, which would otherwise grow with each one.
+    pub(super) fn boxed<R, S>(steps: S) -> BoxCloneSyncService<R, Response, Refusal>
+    where
+        S: Service<R, Response = Response, Error = Refusal, Future: Send + 'static>
+            + Clone
+            + Send
+            + Sync
+            + 'static,
+    {
+        BoxCloneSyncService::new(steps)
     }
 }
 

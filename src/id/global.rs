@@ -51,6 +51,10 @@ impl GlobalId {
         &self.0
     }
 
+    pub(crate) fn shares_system_with(&self, other: &Self) -> bool {
+        self.system() == other.system()
+    }
+
     pub(super) fn system(&self) -> u8 {
         self.0[0]
     }

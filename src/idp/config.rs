@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
 
+use super::Binding;
 use crate::config::{self, FilePath, LogLevel, positive};
 use crate::id::Keyring;
 use crate::net::repository::RepositoryConfig;
@@ -28,6 +29,8 @@ pub(crate) struct Config {
     pub(super) policies: Option<FilePath>,
     pub(super) sections: Option<FilePath>,
     pub(super) tls: TlsFiles,
+    #[serde(default)]
+    pub(crate) binding: Binding,
     pub(crate) repository: Option<RepositoryConfig>,
     #[serde(default)]
     client: Vec<Client>,
@@ -106,6 +109,16 @@ impl Config {
             Ok(keyring)
         })?;
         Ok((federation, context, keyring))
+    }
+
+    pub(crate) fn refuse_public(&self, keyring: &Keyring) -> Result<()> {
+        ensure!(
+            self.allow_public_keyring || !keyring.is_public(),
+            "{} is a public keyring, with which anyone could reverse every ID; use keys of your own, \
+             or set `allow_public_keyring = true` if this is a test",
+            self.keyring.relative().display(),
+        );
+        Ok(())
     }
 
     /// The name under which this certificate has this right.

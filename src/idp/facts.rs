@@ -4,8 +4,7 @@ use futures_util::future::try_join;
 use serde_json::Value;
 use std::collections::BTreeSet;
 
-use super::Idp;
-use super::binding::{Found, PatientRecord};
+use super::directory::{Directory, Found, PatientRecord};
 use super::records::{Records, items, text};
 use crate::fhir::reference::{self, Handle, Literal};
 use crate::fhir::time;
@@ -14,7 +13,7 @@ use crate::protocol::Time;
 use crate::protocol::messages::Problem;
 
 pub(super) struct Relationship<'a> {
-    pub(super) idp: &'a Idp,
+    pub(super) directory: &'a Directory,
     pub(super) records: &'a Records,
     pub(super) patient: &'a PatientRecord,
     pub(super) practitioner: (&'a Found, &'a GlobalId),
@@ -99,7 +98,8 @@ impl Relationship<'_> {
         match self.target(reference) {
             Some(("Practitioner", Handle::Id(id))) => found.is(&id),
             Some(("Practitioner", Handle::Identifier(number))) => {
-                self.idp.reverse_identifier(Kind::Practitioner, &number).as_ref() == Some(global)
+                self.directory.reverse_identifier(Kind::Practitioner, &number).as_ref()
+                    == Some(global)
             }
             _ => false,
         }

@@ -4,9 +4,9 @@ use futures_util::future::try_join;
 use std::collections::BTreeSet;
 
 use super::Idp;
-use super::binding::{Found, PatientRecord};
+use super::directory::{Found, PatientRecord};
 use super::facts::Relationship;
-use crate::fhir::request::Action;
+use crate::fhir::request::{Action, Need};
 use crate::fhir::rewrite::PatientAtTarget;
 use crate::id::{GlobalId, Kind, Person};
 use crate::policy::{Facts, Question, Verdict};
@@ -22,8 +22,7 @@ impl Idp {
     pub(super) async fn issue_access(
         &self,
         envelope: &str,
-        action: Action,
-        types: &[String],
+        needs: &[Need],
         consulted: &[String],
         gateway: &str,
         now: Time,
@@ -37,11 +36,16 @@ impl Idp {
             )));
         }
         let (kind, Enclosed(requester)) = &access.requester;
-        let (patient, requester) =
-            try_join(self.find_patient(&access.patient.0), self.find_one(*kind, requester)).await?;
-        let sections = self.decide(&access, caller, action, &patient, &requester, now).await?;
+        let (patient, requester) = try_join(
+            self.directory.find_patient(&access.patient.0),
+            self.directory.find_one(*kind, requester),
+        )
+        .await?;
+        let (sections, actions) =
+            self.decide(&access, caller, needs, &patient, &requester, now).await?;
         let coverage = self.policies.sections.coverage(&sections);
-        if !(types.iter().all(|name| coverage.reaches(name))
+        let mut types = needs.iter().filter_map(|need| need.resource_type.as_ref());
+        if !(types.all(|name| coverage.reaches(name))
             && consulted.iter().all(|name| coverage.covers_every(name)))
         {
             return Err(Cause::Refused
@@ -49,10 +53,11 @@ impl Idp {
         }
 
         let practitioners: Vec<_> = access.named.iter().flatten().map(|person| &person.0).collect();
-        let mut practitioners = self.find(Kind::Practitioner, &practitioners).await?.into_iter();
+        let mut practitioners =
+            self.directory.find_practitioners(&practitioners).await?.into_iter();
         let named = access.named.iter().filter_map(|person| match person {
-            Some(_) => Some((Kind::Practitioner, practitioners.next()?.id.into())),
-            None => Some((Kind::Patient, patient.found.id.as_str().into())),
+            Some(_) => Some((Kind::Practitioner, person_of(&practitioners.next()?))),
+            None => Some((Kind::Patient, person_of(&patient.found))),
         });
         let proof = Proof {
             iss: self.context.reference.clone(),
@@ -61,17 +66,17 @@ impl Idp {
             caller: caller.name.clone(),
             gateway: gateway.into(),
         };
-        tracing::info!(caller = caller.name, gateway, ?action, ?sections, "granted");
+        tracing::info!(caller = caller.name, gateway, ?actions, ?sections, "granted");
         Ok(IssuedAccess {
             named: named.collect(),
             requester: requester.id.into(),
             patient: PatientAtTarget {
-                record_numbers: self.record_numbers(&patient, &access.patient.0),
+                record_numbers: self.directory.record_numbers(&patient, &access.patient.0),
                 id: patient.found.id.into(),
                 local_ids: patient.found.local_ids.iter().map(|id| id.encode().into()).collect(),
             },
             grant: Grant {
-                actions: vec![action],
+                actions,
                 sections: sections.into_iter().collect(),
                 coverage,
                 ids_per_call: self.config.limits.ids_per_call.get(),
@@ -89,17 +94,17 @@ impl Idp {
         })
     }
 
-    /// The sections that are opened. An unknown patient takes the same path as a known
+    /// The sections that are opened, and for which actions. An unknown patient takes the same path as a known
     /// one, queries included, up to the last line.
     async fn decide(
         &self,
         access: &Access,
         caller: &Context,
-        action: Action,
+        needs: &[Need],
         patient: &PatientRecord,
         requester: &Found,
         now: Time,
-    ) -> Result<BTreeSet<String>, Problem> {
+    ) -> Result<(BTreeSet<String>, Vec<Action>), Problem> {
         let (kind, Enclosed(global)) = &access.requester;
         let question = Question {
             requester: (*kind, &requester.local),
@@ -109,11 +114,24 @@ impl Idp {
             purpose: &access.purpose,
             department: access.department.as_deref(),
         };
-        let decide = |facts| self.policies.decide_access(&question, action, facts);
-        let verdict = match (&self.records, kind) {
+        let is_write =
+            |need: &&Need| matches!(need.action, Action::Create | Action::Update | Action::Delete);
+        let labelling: Vec<Need> = needs
+            .iter()
+            .filter(is_write)
+            .map(|need| Need { action: Action::Label, ..need.clone() })
+            .collect();
+        let decide = |facts| {
+            let may_label = matches!(
+                self.policies.decide_access(&question, &labelling, facts),
+                Verdict::Permit(_)
+            );
+            (self.policies.decide_access(&question, needs, facts), may_label)
+        };
+        let (verdict, may_label) = match (&self.directory.records, kind) {
             (Some(records), Kind::Practitioner) => {
                 let relationship = Relationship {
-                    idp: self,
+                    directory: &self.directory,
                     records,
                     patient,
                     practitioner: (requester, global),
@@ -131,7 +149,14 @@ impl Idp {
             tracing::error!("a policy could not be evaluated, so the request is refused");
         }
         match (verdict, &patient.resource) {
-            (Verdict::Permit(sections), Some(_)) => Ok(sections),
+            (Verdict::Permit(sections), Some(_)) => {
+                let actions: BTreeSet<_> = needs
+                    .iter()
+                    .map(|need| need.action)
+                    .chain(may_label.then_some(Action::Label))
+                    .collect();
+                Ok((sections, actions.into_iter().collect()))
+            }
             _ => Err(Cause::Refused.because(REFUSED)),
         }
     }
@@ -146,12 +171,8 @@ impl Idp {
         let (Practitioners(people), sender) = self.open::<Practitioners>(envelope, gateway, now)?;
         self.check_batch(people.len())?;
         let known: Vec<&GlobalId> = people.iter().flatten().map(|person| &person.0).collect();
-        let mut found = self.find(Kind::Practitioner, &known).await?.into_iter();
-        let mut next = || {
-            found
-                .next()
-                .map(|found| Person { id: found.id.into(), local: found.local.encode().into() })
-        };
+        let mut found = self.directory.find_practitioners(&known).await?.into_iter();
+        let mut next = || found.next().map(|found| person_of(&found));
         tracing::info!(sender = sender.name, gateway, count = people.len(), "issued practitioners");
         Ok(IssuedPractitioners {
             practitioners: people
@@ -173,4 +194,8 @@ impl Idp {
             .map_err(|error| Cause::InvalidEnvelope.because(error))?;
         Ok((content, sender))
     }
+}
+
+fn person_of<Id: From<String>>(found: &Found) -> Person<Id> {
+    Person { id: found.id.clone().into(), local: found.local.encode().into() }
 }

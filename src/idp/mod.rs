@@ -1,8 +1,9 @@
 //! The identity provider: issues and reverses one hospital's IDs, and decides who
 //! may see its records.
 
-mod binding;
 mod config;
+mod directory;
+mod enrol;
 mod facts;
 mod issue;
 mod quota;
@@ -13,31 +14,27 @@ mod token;
 
 use anyhow::{Context as _, Result, ensure};
 use std::sync::Arc;
-use std::time::Duration;
 use tokio::net::TcpListener;
 
 use crate::config::read_with;
-use crate::id::Keyring;
-use crate::net::repository::Repository;
 use crate::net::serve::{Handler, Server};
 use crate::policy::{Policies, SHIPPED_POLICIES, SHIPPED_SECTIONS};
 use crate::protocol::envelope::Sealer;
 use crate::protocol::federation::{Context, Federation};
 use crate::protocol::keys::{ExchangeKey, SigningKey};
 pub(crate) use config::Config;
+pub(crate) use directory::{Binding, Directory};
+pub(crate) use enrol::Skip;
 use quota::Quota;
-use records::Records;
 
 pub(crate) struct Idp {
     config: Config,
     federation: Federation,
     context: Arc<Context>,
-    keyring: Keyring,
+    directory: Directory,
     signing_key: SigningKey,
     sealer: Sealer,
     policies: Policies,
-    /// `None` for a context that keeps no records, such as an ambulance service.
-    records: Option<Records>,
     quota: Quota,
 }
 
@@ -45,12 +42,7 @@ impl Idp {
     /// Loads and checks all that the configuration names.
     pub(crate) fn new(config: Config) -> Result<Self> {
         let (federation, context, keyring) = config.identity()?;
-        ensure!(
-            config.allow_public_keyring || !keyring.is_public(),
-            "{} is a public keyring, with which anyone could reverse every ID; use keys of your own, \
-             or set `allow_public_keyring = true` if this is a test",
-            config.keyring.relative().display(),
-        );
+        config.refuse_public(&keyring)?;
         if let Some(belief) =
             config.believe.iter().find(|belief| federation.context(&belief.context).is_none())
         {
@@ -86,20 +78,13 @@ impl Idp {
             Some(path) => read_with(path, parse)?,
             None => parse(SHIPPED_POLICIES)?,
         };
-        let patience = Duration::from_secs(config.limits.repository_seconds.get());
-        let repository = config
-            .repository
-            .as_ref()
-            .map(|repository| Repository::new(repository, patience))
-            .transpose()?;
         Ok(Self {
             sealer: Sealer { context: context.clone(), keys },
-            records: repository.map(Records::new),
+            directory: Directory::new(&config, keyring, federation.systems.clone())?,
             quota: Quota::default(),
             config,
             federation,
             context,
-            keyring,
             signing_key,
             policies,
         })

@@ -1,7 +1,7 @@
 //! Resolve: this hospital's IDs in, an envelope for another IdP out.
 
 use super::Idp;
-use crate::fhir::reference::Handle;
+use crate::fhir::reference::{Handle, Identifier};
 use crate::fhir::request::Named;
 use crate::id::{CallerId, GlobalId, Kind, Person};
 use crate::protocol::Time;
@@ -13,7 +13,7 @@ use crate::protocol::token::{AUDIENCE, Token};
 
 impl Idp {
     /// Step 3: the people of a token, for the target's IdP.
-    pub(super) fn resolve_access(
+    pub(super) async fn resolve_access(
         &self,
         token: &str,
         thumbprint: &str,
@@ -35,7 +35,8 @@ impl Idp {
         }
         self.check_batch(named.len())?;
         let reverse = |kind, id: &CallerId| {
-            self.keyring
+            self.directory
+                .keyring
                 .resolve(kind, id.as_str())
                 .map_err(|_| invalid(&"holds an ID of a retired key"))
         };
@@ -44,10 +45,7 @@ impl Idp {
 
         let iua = token.extensions.ihe_iua;
         let access = Access {
-            named: named
-                .iter()
-                .map(|person| self.named(person, &patient))
-                .collect::<Result<_, _>>()?,
+            named: self.named(named, &patient, token.patient_record.as_ref()).await?,
             requester: (token.sub_kind, Enclosed(requester)),
             patient: Enclosed(patient),
             role: iua.role().into(),
@@ -56,33 +54,70 @@ impl Idp {
             department: token.department,
             reason: token.reason,
         };
-        let person = |id: CallerId| Person { id: id.clone(), local: id };
+        let person = |local: CallerId, record: Option<CallerId>| Person {
+            id: record.unwrap_or_else(|| local.clone()),
+            local,
+        };
         Ok(ResolvedAccess {
             envelope: self.seal(&access, target, gateway, now)?,
             requester_kind: token.sub_kind,
-            requester: person(token.sub),
-            patient: person(token.patient),
+            requester: person(token.sub, token.sub_record),
+            patient: person(token.patient, token.patient_record),
             role: access.role,
             purpose: access.purpose,
         })
     }
 
-    /// A person in the request's URL: a practitioner, or `None` for the token's patient.
-    fn named(&self, person: &Named, patient: &GlobalId) -> Result<Option<Enclosed>, Problem> {
-        let reverse = |kind| {
-            self.keyring
-                .resolve(kind, person.id.as_str())
-                .ok()
-                .filter(|_| person.kind.is_none_or(|stated| stated == kind))
+    /// The people in a request: each a practitioner, or `None` for the token's patient.
+    async fn named(
+        &self,
+        people: &[Named],
+        patient: &GlobalId,
+        patient_record: Option<&CallerId>,
+    ) -> Result<Vec<Option<Enclosed>>, Problem> {
+        let handle = |person: &Named| match &person.system {
+            Some(system) => Handle::Identifier(Identifier {
+                system: system.clone(),
+                value: person.id.as_str().into(),
+            }),
+            None => Handle::Id(person.id.as_str().into()),
         };
-        match (reverse(Kind::Patient), reverse(Kind::Practitioner), person.kind) {
+        // A repository's own ids say nothing of their kind, so one with no kind must be a local ID.
+        let reverse = async |kind| {
+            let is_open = |person: &&Named| {
+                person.kind == Some(kind)
+                    && !(kind == Kind::Patient && Some(&person.id) == patient_record)
+            };
+            let mut found = self
+                .directory
+                .reverse(kind, &people.iter().filter(is_open).map(handle).collect::<Vec<_>>())
+                .await?
+                .into_iter();
+            let each = people.iter().map(|person| match (person.kind, handle(person)) {
+                _ if is_open(&person) => found.next().flatten(),
+                (Some(stated), _) => (stated == kind).then(|| patient.clone()),
+                (None, Handle::Id(id)) => self.directory.keyring.resolve(kind, &id).ok(),
+                (None, Handle::Identifier(number)) => {
+                    self.directory.reverse_identifier(kind, &number)
+                }
+            });
+            Ok::<_, Problem>(each.collect::<Vec<_>>())
+        };
+        let (patients, practitioners) =
+            (reverse(Kind::Patient).await?, reverse(Kind::Practitioner).await?);
+        let sort = |((as_patient, as_practitioner), person): ((Option<GlobalId>, _), &Named)| match (
+            as_patient,
+            as_practitioner,
+            person.kind,
+        ) {
             (Some(found), ..) if found == *patient => Ok(None),
             (_, Some(practitioner), _) => Ok(Some(Enclosed(practitioner))),
             (.., Some(Kind::Practitioner)) => Err(Cause::Refused.because(
                 "the request names a practitioner by an ID that is not one of the caller's",
             )),
             _ => Err(Cause::Refused.because("a request can be about the token's patient only")),
-        }
+        };
+        patients.into_iter().zip(practitioners).zip(people).map(sort).collect()
     }
 
     /// Step 6: the practitioners in an answer, for the caller that the grant names and no other.
@@ -108,7 +143,7 @@ impl Idp {
                 "the answer names more practitioners than the limit `ids_per_grant`, {limit}"
             )));
         }
-        let found = self.reverse_practitioners(handles).await?;
+        let found = self.directory.reverse(Kind::Practitioner, handles).await?;
         tracing::info!(
             caller = proof.caller,
             gateway,

@@ -18,7 +18,7 @@ use crate::net::body::{self, BodyError};
 use crate::net::now;
 use crate::net::tls::Peer;
 use crate::protocol::messages::{
-    Cause, ISSUE, Issue, Problem, REQUEST_ID, RESOLVE, Resolve, TOKEN, TokenRequest,
+    Cause, ENROL, ISSUE, Issue, Problem, REQUEST_ID, RESOLVE, Resolve, TOKEN, TokenRequest,
 };
 
 const MAX_BODY: usize = 4 << 20;
@@ -29,6 +29,7 @@ pub(super) fn router(idp: Arc<Idp>) -> Router {
     };
     Router::new()
         .route(TOKEN, post(token))
+        .route(ENROL, post(enrol))
         .route(RESOLVE, post(resolve))
         .route(ISSUE, post(issue))
         .fallback(unknown)
@@ -44,7 +45,19 @@ async fn token(
 ) -> Result<Response, Problem> {
     let client = idp.own_client(&peer, Right::Token)?;
     let Message::<TokenRequest>(message) = Message::from_request(request, &()).await?;
-    Ok(Json(idp.token(message, client, &peer, now())?).into_response())
+    Ok(Json(idp.token(message, client, &peer, now()).await?).into_response())
+}
+
+async fn enrol(
+    State(idp): State<Arc<Idp>>,
+    peer: Peer,
+    request: Request,
+) -> Result<Response, Problem> {
+    let client = idp.own_client(&peer, Right::Enrol)?;
+    let Message(message) = Message::from_request(request, &()).await?;
+    let enrolled = idp.directory.enrol(message).await?;
+    tracing::info!(client, "enrolled a person");
+    Ok(Json(enrolled).into_response())
 }
 
 async fn resolve(
@@ -54,7 +67,7 @@ async fn resolve(
 ) -> Result<Response, Problem> {
     Ok(match message {
         Resolve::Access { token, thumbprint, target, named } => {
-            Json(idp.resolve_access(&token, &thumbprint, &target, &named, &gateway, now())?)
+            Json(idp.resolve_access(&token, &thumbprint, &target, &named, &gateway, now()).await?)
                 .into_response()
         }
         Resolve::Practitioners { grant, practitioners } => {
@@ -70,11 +83,10 @@ async fn issue(
     Message(message): Message<Issue>,
 ) -> Result<Response, Problem> {
     Ok(match message {
-        Issue::Access { envelope, action, resource_types, consulted_types } => Json(
-            idp.issue_access(&envelope, action, &resource_types, &consulted_types, &gateway, now())
-                .await?,
-        )
-        .into_response(),
+        Issue::Access { envelope, needs, consulted_types } => {
+            Json(idp.issue_access(&envelope, &needs, &consulted_types, &gateway, now()).await?)
+                .into_response()
+        }
         Issue::Practitioners { envelope } => {
             Json(idp.issue_practitioners(&envelope, &gateway, now()).await?).into_response()
         }
@@ -165,6 +177,7 @@ impl IntoResponse for Problem {
             Cause::InvalidRequest | Cause::InvalidEnvelope => StatusCode::BAD_REQUEST,
             Cause::InvalidToken => StatusCode::UNAUTHORIZED,
             Cause::UnauthorizedClient | Cause::Refused => StatusCode::FORBIDDEN,
+            Cause::Conflict => StatusCode::CONFLICT,
             Cause::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Cause::TooMany => StatusCode::TOO_MANY_REQUESTS,
             Cause::RepositoryFailed => StatusCode::BAD_GATEWAY,

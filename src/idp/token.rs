@@ -1,6 +1,9 @@
 //! Step 1: a token for one of the hospital's own systems.
 
-use super::Idp;
+use futures_util::future::try_join;
+
+use super::{Binding, Idp};
+use crate::fhir::reference::Handle;
 use crate::id::{CallerId, Kind, LocalId};
 use crate::net::tls::Peer;
 use crate::policy::{Question, Verdict};
@@ -10,8 +13,17 @@ use crate::protocol::messages::{Cause, Problem, TokenRequest, TokenResponse};
 use crate::protocol::signed::Signed;
 use crate::protocol::token::{AUDIENCE, Confirmation, Extensions, Token};
 
+/// One of the hospital's people, as a client named them.
+struct Own {
+    /// The local ID that the client gave, or else the one under the primary key.
+    local: CallerId,
+    primary: LocalId,
+    /// The repository's own id, if that is what the client gave.
+    record: Option<CallerId>,
+}
+
 impl Idp {
-    pub(super) fn token(
+    pub(super) async fn token(
         &self,
         request: TokenRequest,
         client: &str,
@@ -24,13 +36,16 @@ impl Idp {
         text("department", request.department.as_deref(), MAX_NAME)?;
         text("reason", request.reason.as_deref(), MAX_REASON)?;
         let kind = request.requester_kind.unwrap_or(Kind::Practitioner);
-        let (sub, requester) = self.own_person("requester", kind, &request.requester)?;
-        let (patient_id, patient) = self.own_person("patient", Kind::Patient, &request.patient)?;
+        let (requester, patient) = try_join(
+            self.own_person("requester", kind, request.requester),
+            self.own_person("patient", Kind::Patient, request.patient),
+        )
+        .await?;
 
         let department = request.department.as_deref();
         let question = Question {
-            requester: (kind, &requester),
-            patient: &patient,
+            requester: (kind, &requester.primary),
+            patient: &patient.primary,
             caller: &self.context.name,
             role,
             purpose,
@@ -48,9 +63,11 @@ impl Idp {
             iat: now,
             exp: now + Time::from(lifetime),
             cnf: Confirmation { thumbprint: peer.thumbprint.to_string() },
-            sub,
+            sub: requester.local,
+            sub_record: requester.record,
             sub_kind: kind,
-            patient: patient_id,
+            patient: patient.local,
+            patient_record: patient.record,
             extensions: Extensions::new(&self.context.reference, role, purpose, request.name),
             department: request.department,
             reason: request.reason,
@@ -61,18 +78,29 @@ impl Idp {
         Ok(TokenResponse { access_token, token_type: "Bearer".into(), expires_in: lifetime.into() })
     }
 
-    /// The ID as the token is to hold it, and the person's ID under the primary key.
-    fn own_person(
-        &self,
-        field: &str,
-        kind: Kind,
-        id: &CallerId,
-    ) -> Result<(CallerId, LocalId), Problem> {
-        let global = self.keyring.resolve(kind, id.as_str());
-        let global = global.map_err(|error| {
-            Cause::InvalidRequest.because(format_args!("the {field} is {error}"))
-        })?;
-        Ok((id.as_str().to_ascii_lowercase().into(), self.keyring.issue(kind, &global)))
+    async fn own_person(&self, field: &str, kind: Kind, id: CallerId) -> Result<Own, Problem> {
+        let keyring = &self.directory.keyring;
+        if let Ok(global) = keyring.resolve(kind, id.as_str()) {
+            return Ok(Own {
+                local: id.as_str().to_ascii_lowercase().into(),
+                primary: keyring.issue(kind, &global),
+                record: None,
+            });
+        }
+        let Some(global) =
+            self.directory.reverse(kind, &[Handle::Id(id.as_str().into())]).await?.pop().flatten()
+        else {
+            let other = if self.directory.binding == Binding::Identifier {
+                ", nor the id of an enrolled resource"
+            } else {
+                ""
+            };
+            return Err(Cause::InvalidRequest.because(format_args!(
+                "the {field} is not a valid local ID of this context and kind{other}"
+            )));
+        };
+        let primary = keyring.issue(kind, &global);
+        Ok(Own { local: primary.encode().into(), primary, record: Some(id) })
     }
 }
 

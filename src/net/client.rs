@@ -27,6 +27,8 @@ pub(crate) enum SendError {
     Timeout,
     #[error("the request cannot be written as HTTP")]
     Unsendable,
+    #[error("no credentials could be had: {0}")]
+    Credentials(String),
     #[error(transparent)]
     Body(#[from] BodyError),
 }

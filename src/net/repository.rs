@@ -2,13 +2,14 @@
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use http::{HeaderValue, Method, Request, Response, header};
+use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use rustls::RootCertStore;
 use serde::Deserialize;
 use std::time::Duration;
 
 use super::body::Body;
 use super::client::{Client, SendError};
+use super::credentials::{BasicConfig, BearerConfig, Credentials, OauthConfig};
 use super::tls;
 use crate::config::FilePath;
 use crate::fhir::url::{Address, Base};
@@ -24,11 +25,18 @@ pub(crate) struct RepositoryConfig {
     aliases: Vec<Base>,
     /// The authorities to trust. Without it, the system's.
     ca: Option<FilePath>,
+    /// For mutual TLS.
+    certificate: Option<FilePath>,
+    key: Option<FilePath>,
+    basic: Option<BasicConfig>,
+    bearer: Option<BearerConfig>,
+    oauth: Option<OauthConfig>,
 }
 
 pub(crate) struct Repository {
     pub(crate) address: Address,
     pub(crate) client: Client,
+    credentials: Option<Credentials>,
 }
 
 impl Repository {
@@ -44,11 +52,18 @@ impl Repository {
             .map(tls::authorities)
             .transpose()?
             .unwrap_or_else(RootCertStore::empty);
-        if url.is_tls() && config.ca.is_none() {
+        if (url.is_tls() || config.oauth.is_some()) && config.ca.is_none() {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
         let address = Address { base: url.clone(), aliases: config.aliases.clone() };
-        Ok(Self { address, client: Client::new(tls::client(roots, None)?, patience) })
+        ensure!(
+            config.certificate.is_some() == config.key.is_some(),
+            "a repository's `certificate` and `key` go together"
+        );
+        let tls = tls::client(roots, config.certificate.as_ref().zip(config.key.as_ref()))?;
+        let credentials =
+            Credentials::new(config.basic.as_ref(), config.bearer.as_ref(), config.oauth.as_ref())?;
+        Ok(Self { address, client: Client::new(tls, patience), credentials })
     }
 
     /// A request for `path`, which follows the base and may have a query.
@@ -72,7 +87,28 @@ impl Repository {
         request.body(content).map_err(|_| SendError::Unsendable)
     }
 
-    pub(crate) async fn send(&self, request: Request<Bytes>) -> Result<Response<Body>, SendError> {
+    /// A read goes once more if its connection was stale or its credentials can be renewed.
+    /// A write never does.
+    pub(crate) async fn send(
+        &self,
+        mut request: Request<Bytes>,
+    ) -> Result<Response<Body>, SendError> {
+        let Some(credentials) = &self.credentials else { return self.dispatch(request).await };
+        let used = credentials.header(&self.client, None).await?;
+        request.headers_mut().insert(header::AUTHORIZATION, used.clone());
+        let response = self.dispatch(request.clone()).await?;
+        if response.status() != StatusCode::UNAUTHORIZED {
+            return Ok(response);
+        }
+        let renewed = credentials.header(&self.client, Some(&used)).await?;
+        if renewed == used || !request.method().is_safe() {
+            return Ok(response);
+        }
+        request.headers_mut().insert(header::AUTHORIZATION, renewed);
+        self.dispatch(request).await
+    }
+
+    async fn dispatch(&self, request: Request<Bytes>) -> Result<Response<Body>, SendError> {
         if request.method().is_safe() {
             self.client.send_repeatable(request).await
         } else {

@@ -84,12 +84,13 @@ impl Policies {
 }
 
 fn check_sections(policy: &Policy, sections: &Sections) -> Result<(), String> {
-    let is_for_tokens = matches!(policy.action_constraint(), ActionConstraint::Eq(action) if action.id().unescaped() == "token");
-    let opens = policy.effect() == Effect::Permit && !is_for_tokens;
+    let opens_nothing = matches!(policy.action_constraint(), ActionConstraint::Eq(action) if matches!(action.id().unescaped(), "token" | "identify" | "label"));
+    let opens = policy.effect() == Effect::Permit && !opens_nothing;
     match (opens, sections_of(policy).next()) {
         (true, None) => Err("a permit needs @sections, such as @sections(\"all\")".into()),
         (false, Some(_)) => {
-            Err("@sections belongs on a permit of access; a forbid refuses the whole record".into())
+            Err("@sections belongs on a permit to read or write; a forbid refuses the whole record"
+                .into())
         }
         _ => sections_of(policy)
             .find(|name| !sections.has(name))

@@ -11,7 +11,8 @@ use cedar_policy::{
 };
 use std::collections::BTreeSet;
 
-use crate::fhir::request::Action;
+use crate::fhir::request::{Action, Need};
+use crate::fhir::section::ALL;
 use crate::id::{Kind, LocalId};
 pub(crate) use sections::Sections;
 
@@ -55,31 +56,61 @@ impl Policies {
         self.decide(
             question,
             "token",
-            ("client", RestrictedExpression::new_string(client.to_owned())),
+            vec![("client", RestrictedExpression::new_string(client.to_owned()))],
         )
     }
 
+    /// Permits only if every need is permitted, and opens the sections common to them all.
     pub(crate) fn decide_access(
         &self,
         question: &Question<'_>,
-        action: Action,
+        needs: &[Need],
         facts: Facts,
     ) -> Verdict {
+        let mut verdicts = needs.iter().map(|need| self.decide_need(question, need, facts));
+        let first = verdicts.next().unwrap_or(Verdict::Refuse);
+        verdicts.fold(first, |so_far, verdict| match (so_far, verdict) {
+            (Verdict::Permit(one), Verdict::Permit(other)) if one.contains(ALL) => {
+                Verdict::Permit(other)
+            }
+            (Verdict::Permit(one), Verdict::Permit(other)) if other.contains(ALL) => {
+                Verdict::Permit(one)
+            }
+            (Verdict::Permit(one), Verdict::Permit(other)) => Verdict::Permit(&one & &other),
+            (Verdict::Failed, _) | (_, Verdict::Failed) => Verdict::Failed,
+            _ => Verdict::Refuse,
+        })
+    }
+
+    fn decide_need(&self, question: &Question<'_>, need: &Need, facts: Facts) -> Verdict {
         let facts = [("registered_gp", facts.registered_gp), ("treating", facts.treating)];
         let facts =
             facts.map(|(name, holds)| (name.to_owned(), RestrictedExpression::new_bool(holds)));
-        let action = match action {
-            Action::Read => "read",
+        let Ok(facts) = RestrictedExpression::new_record(facts) else { return Verdict::Failed };
+        let (action, is_write) = match need.action {
+            Action::Read => ("read", false),
+            Action::Identify => ("identify", false),
+            Action::Create => ("create", true),
+            Action::Update => ("update", true),
+            Action::Delete => ("delete", true),
+            Action::Label => ("label", true),
         };
-        RestrictedExpression::new_record(facts)
-            .map_or(Verdict::Failed, |facts| self.decide(question, action, ("facts", facts)))
+        match (is_write, need.resource_type.clone()) {
+            (false, _) => self.decide(question, action, vec![("facts", facts)]),
+            (true, Some(name)) => self.decide(
+                question,
+                action,
+                vec![("facts", facts), ("resource_type", RestrictedExpression::new_string(name))],
+            ),
+            (true, None) => Verdict::Refuse,
+        }
     }
 
     fn decide(
         &self,
         question: &Question<'_>,
         action: &str,
-        extra: (&str, RestrictedExpression),
+        extra: Vec<(&str, RestrictedExpression)>,
     ) -> Verdict {
         let Some(request) = request(question, action, extra) else { return Verdict::Failed };
         let response = Authorizer::new().is_authorized(&request, &self.set, &Entities::empty());
@@ -101,17 +132,18 @@ fn entity(type_name: &str, id: &str) -> Option<EntityUid> {
 fn request(
     question: &Question<'_>,
     action: &str,
-    extra: (&str, RestrictedExpression),
+    extra: Vec<(&str, RestrictedExpression)>,
 ) -> Option<Request> {
     let text = |text: &str| RestrictedExpression::new_string(text.to_owned());
     let context = [
         ("caller", RestrictedExpression::new_entity_uid(entity("Context", question.caller)?)),
         ("role", text(question.role)),
         ("purpose", text(question.purpose)),
-        extra,
     ];
-    let context =
-        context.into_iter().chain(question.department.map(|name| ("department", text(name))));
+    let context = context
+        .into_iter()
+        .chain(extra)
+        .chain(question.department.map(|name| ("department", text(name))));
     let context =
         Context::from_pairs(context.map(|(name, value)| (name.to_owned(), value))).ok()?;
     let (kind, requester) = question.requester;

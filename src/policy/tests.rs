@@ -34,6 +34,14 @@ fn load(text: &str) -> Result<Policies, String> {
 }
 
 fn decide(more: &str, kind: Kind, facts: Facts) -> Verdict {
+    decide_needs(more, kind, facts, &[(Action::Read, "Condition")])
+}
+
+fn decide_needs(more: &str, kind: Kind, facts: Facts, needs: &[(Action, &str)]) -> Verdict {
+    let needs: Vec<_> = needs
+        .iter()
+        .map(|&(action, name)| Need { action, resource_type: Some(name.into()) })
+        .collect();
     let requester = keyring().issue(kind, &systems().read(NPI, "1").unwrap());
     let question = Question {
         requester: (kind, &requester),
@@ -43,11 +51,7 @@ fn decide(more: &str, kind: Kind, facts: Facts) -> Verdict {
         purpose: "TREAT",
         department: None,
     };
-    load(&format!("{SHIPPED_POLICIES}{more}")).unwrap().decide_access(
-        &question,
-        Action::Read,
-        facts,
-    )
+    load(&format!("{SHIPPED_POLICIES}{more}")).unwrap().decide_access(&question, &needs, facts)
 }
 
 fn permit(sections: &[&str]) -> Verdict {
@@ -156,4 +160,50 @@ fn synthea_notes_are_documents_and_not_results() {
         }
     }
     assert_eq!(counts, [(false, 60), (true, 131)].into());
+}
+
+#[test]
+fn a_treating_practitioner_writes_all_but_what_decisions_read() {
+    let treating = Facts { treating: true, ..Facts::default() };
+    for action in [Action::Create, Action::Update, Action::Delete] {
+        for of_type in crate::fhir::schema::resources() {
+            let is_closed = crate::fhir::capability::READ_BY_DECISIONS.contains(&of_type.name);
+            if is_closed || of_type.name.starts_with("Obs") {
+                let verdict = decide_needs(
+                    "",
+                    Kind::Practitioner,
+                    treating,
+                    &[(action, "Condition"), (action, of_type.name)],
+                );
+                assert_eq!(
+                    verdict,
+                    if is_closed { Verdict::Refuse } else { permit(&["all"]) },
+                    "{}",
+                    of_type.name
+                );
+            }
+        }
+        assert_eq!(
+            decide_needs("", Kind::Practitioner, GP, &[(action, "Condition")]),
+            Verdict::Refuse
+        );
+    }
+    for action in [Action::Label, Action::Identify] {
+        assert_eq!(
+            decide_needs("", Kind::Practitioner, treating, &[(action, "Condition")]),
+            Verdict::Refuse
+        );
+    }
+}
+
+#[test]
+fn a_write_reaches_only_the_sections_open_both_to_reading_and_to_writing() {
+    let more = r#"@sections("allergies, results") permit(principal, action == Action::"read", resource);
+        @sections("results, billing") permit(principal, action == Action::"update", resource);"#;
+    let needs = [(Action::Read, "Observation"), (Action::Update, "Observation")];
+    assert_eq!(
+        decide_needs(more, Kind::Practitioner, Facts::default(), &needs),
+        permit(&["results"])
+    );
+    assert_eq!(decide_needs(more, Kind::Practitioner, GP, &needs), permit(&["billing", "results"]));
 }

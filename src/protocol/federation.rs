@@ -132,6 +132,10 @@ impl Federation {
         self.contexts.iter().find(|context| context.name == name)
     }
 
+    pub(crate) fn contexts(&self) -> impl Iterator<Item = &Arc<Context>> {
+        self.contexts.iter()
+    }
+
     pub(crate) fn gateway(&self, name: &str) -> Option<&GatewayEntry> {
         self.gateways.iter().find(|gateway| gateway.name == name)
     }

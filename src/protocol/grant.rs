@@ -56,7 +56,13 @@ impl Signed for Proof {
 impl Grant {
     /// The grant as SMART v2 scopes.
     pub(crate) fn scope(&self) -> String {
-        let letters = [(Action::Read, 'r'), (Action::Read, 's')];
+        let letters = [
+            (Action::Create, 'c'),
+            (Action::Read, 'r'),
+            (Action::Update, 'u'),
+            (Action::Delete, 'd'),
+            (Action::Read, 's'),
+        ];
         let permissions: String = letters
             .iter()
             .filter(|(action, _)| self.actions.contains(action))

@@ -4,11 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use super::grant::Grant;
 use crate::fhir::reference::Handle;
-use crate::fhir::request::{Action, Named};
+use crate::fhir::request::{Named, Need};
 use crate::fhir::rewrite::PatientAtTarget;
 use crate::id::{CallerId, Kind, Person, TargetId};
 
 pub(crate) const TOKEN: &str = "/v1/token";
+pub(crate) const ENROL: &str = "/v1/enrol";
 pub(crate) const RESOLVE: &str = "/v1/resolve";
 pub(crate) const ISSUE: &str = "/v1/issue";
 
@@ -56,6 +57,25 @@ pub(crate) struct TokenResponse {
     pub(crate) expires_in: u32,
 }
 
+/// A person by the id of their resource, or by national number.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct EnrolRequest {
+    pub(crate) kind: Kind,
+    pub(crate) id: Option<String>,
+    pub(crate) system: Option<String>,
+    pub(crate) value: Option<zeroize::Zeroizing<String>>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct EnrolResponse {
+    pub(crate) local_id: String,
+    /// The identifier system to store it under.
+    pub(crate) system: String,
+    /// The resource that carries it, if there is one yet.
+    pub(crate) id: Option<String>,
+}
+
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
 pub(crate) enum Resolve {
@@ -94,9 +114,8 @@ pub(crate) struct ResolvedPractitioners {
 pub(crate) enum Issue {
     Access {
         envelope: String,
-        action: Action,
-        /// The grant must reach some resources of each.
-        resource_types: Vec<String>,
+        /// The grant must allow each, on some resources of its type.
+        needs: Vec<Need>,
         /// The grant must cover every resource of each.
         #[serde(default)]
         consulted_types: Vec<String>,
@@ -110,7 +129,7 @@ pub(crate) enum Issue {
 pub(crate) struct IssuedAccess {
     pub(crate) requester: TargetId,
     pub(crate) patient: PatientAtTarget,
-    pub(crate) named: Vec<(Kind, TargetId)>,
+    pub(crate) named: Vec<(Kind, Person<TargetId>)>,
     pub(crate) grant: Grant,
 }
 
@@ -136,6 +155,8 @@ pub(crate) enum Cause {
     /// The certificate may not use this route.
     UnauthorizedClient,
     Refused,
+    /// The repository's records contradict each other, or keep changing.
+    Conflict,
     TooLarge,
     TooMany,
     RepositoryFailed,

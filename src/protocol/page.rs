@@ -52,13 +52,14 @@ pub(crate) struct Cursor {
     pub(crate) skip: Option<usize>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Link {
     pub(crate) holder: Holder,
     pub(crate) expires: Time,
     /// Kept so that each page can be decided afresh.
     pub(crate) asked: Asked,
-    pub(crate) cursor: Cursor,
+    /// Where each context that has more goes on. `None` is its first page.
+    pub(crate) cursors: Vec<(String, Option<Cursor>)>,
 }
 
 pub(crate) struct PageKey(Zeroizing<[u8; 32]>);
@@ -128,8 +129,12 @@ mod tests {
     fn sealed(key: &PageKey, url: &str) -> String {
         let holder = Holder { requester: "d".into(), patient: "p".into(), purpose: "TREAT".into() };
         let asked = Asked { path: "/Observation".into(), parameters: Vec::new() };
-        let link =
-            Link { holder, expires: 100, asked, cursor: Cursor { url: url.into(), skip: None } };
+        let link = Link {
+            holder,
+            expires: 100,
+            asked,
+            cursors: vec![("b".into(), Some(Cursor { url: url.into(), skip: None }))],
+        };
         link.seal(key, "a", "b").unwrap()
     }
 
@@ -138,7 +143,8 @@ mod tests {
         let keys = [(); 2].map(|()| PageKey::from_hex(&PageKey::generate_hex()).unwrap());
         let text = sealed(&keys[1], "?x");
         let open = |keys, caller, target, now| {
-            Link::open(&text, keys, caller, target, now).map(|link| link.cursor.url)
+            Link::open(&text, keys, caller, target, now)
+                .map(|link| link.cursors[0].1.clone().unwrap().url)
         };
         assert_eq!(open(&keys, "a", "b", 99).unwrap(), "?x");
         assert_eq!(open(&keys, "a", "b", 100), Err(LinkError::Expired));

@@ -22,6 +22,11 @@ pub(crate) struct Token {
     pub(crate) sub: CallerId,
     pub(crate) sub_kind: Kind,
     pub(crate) patient: CallerId,
+    /// The repository's own ids for the two, where the client asked by those.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sub_record: Option<CallerId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) patient_record: Option<CallerId>,
     pub(crate) extensions: Extensions,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) department: Option<String>,

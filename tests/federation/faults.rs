@@ -88,9 +88,7 @@ fn a_body_that_cannot_be_parsed_is_never_passed_on() {
     let (gp, _tap, _replica) = demo.tapped(&[], move |seen| {
         match bodies.get(seen.target.rsplit('=').next().unwrap().parse::<usize>().unwrap()) {
             Some(body) => Reply::text(200, body),
-            None => {
-                Reply::Raw(format!("HTTP/1.1 200 OK\r\ncontent-length: 9999\r\n\r\n{good}").into())
-            }
+            None => Reply::raw(&format!("HTTP/1.1 200 OK\r\ncontent-length: 9999\r\n\r\n{good}")),
         }
     });
     (0..=count).for_each(|at| {
@@ -146,11 +144,7 @@ fn gzip_is_inflated_from_the_repository_and_offered_to_the_client() {
 fn a_read_on_a_connection_that_the_server_has_closed_is_retried_once() {
     let demo = Demo::start();
     let (gp, tap, _replica) = demo.tapped(&[], |seen| {
-        if seen.reuse > 0 || seen.target.ends_with("never") {
-            Reply::Raw(Vec::new())
-        } else {
-            Reply::Pass
-        }
+        if seen.reuse > 0 || seen.target.ends_with("never") { Reply::raw("") } else { Reply::Pass }
     });
     wait_for("a reused connection", || {
         assert_eq!(gp.get("Observation/lab-1").status, 200);
@@ -172,7 +166,7 @@ fn a_repository_that_hangs_is_a_timeout() {
 fn an_idp_that_is_down_or_talks_nonsense_lets_nothing_through() {
     let demo = Demo::start();
     let faults: [fn(&Seen) -> Reply; 3] = [
-        |_| Reply::Raw(Vec::new()),
+        |_| Reply::raw(""),
         |_| Reply::text(200, "{}"),
         |seen| {
             if seen.request().contains("practitioners") {

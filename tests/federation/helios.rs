@@ -1,6 +1,7 @@
 //! Against Helios, a FHIR server that we did not write. `tests/interop/run helios` runs these.
 
-use serde_json::json;
+use serde_json::{Value, json};
+use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
 use tempfile::TempDir;
 
@@ -91,4 +92,80 @@ fn searches_reads_and_decisions_work_as_they_do_embedded() {
     assert_eq!(stranger.ids("Encounter"), ["e1"]);
     demo.put(visit("finished"));
     stranger.get("Encounter").is_refused(403, "refused");
+}
+
+#[test]
+#[ignore = "needs Helios"]
+fn writes_and_the_other_interactions_work() {
+    let helios = Helios::start();
+    let demo = helios.demo(&[]);
+    demo.put(json!({"resourceType": "Patient", "id": demo.b1()}));
+    crate::writes::check_conditional_forms(&demo);
+    crate::transactions::check_transaction(&demo);
+    let gp = demo.gp();
+    let versions: Vec<_> = gp
+        .get("Observation/t-old/_history")
+        .resources()
+        .iter()
+        .map(|version| version["status"].clone())
+        .collect();
+    assert_eq!(versions, ["amended", "final"]);
+    let pages = gp.pages(&format!("Patient/{}/$everything?_count=3", gp.patient));
+    assert_eq!(pages.iter().flat_map(Answer::ids).collect::<BTreeSet<_>>().len(), 8);
+    assert!(pages.iter().all(|page| !page.text.contains(&demo.b1())));
+    assert_eq!(gp.ids("Patient?_has:Observation:patient:code=urn:x|t-new").len(), 1);
+    assert_eq!(gp.ids("Patient?_has:Observation:patient:code=urn:x|none").len(), 0);
+}
+
+/// Posts each file as it is, and gives every patient one GP. Says the ids that Helios assigned, by the files' own.
+fn load_under_its_own_ids(demo: &Demo, bundles: &[Value]) -> BTreeMap<String, String> {
+    let (client, mut assigned) = (demo.anonymous().build().unwrap(), BTreeMap::new());
+    for bundle in bundles {
+        let answer = Answer::of(
+            client
+                .post(demo.repository("psychiatric"))
+                .header("content-type", "application/fhir+json")
+                .body(bundle.to_string()),
+        )
+        .ok();
+        for (sent, stored) in items(&bundle["entry"]).iter().zip(items(&answer["entry"])) {
+            let id = stored["response"]["location"].as_str().unwrap().split('/').nth(1).unwrap();
+            assigned.insert(sent["resource"]["id"].as_str().unwrap().to_owned(), id.to_owned());
+        }
+    }
+    demo.put(json!({"resourceType": "Practitioner", "id": "the-gp", "identifier": [{"system": NPI, "value": GP}]}));
+    for patient in demo.stored("Patient?_count=100").resources() {
+        demo.put(crate::writes::with(
+            patient,
+            json!({"generalPractitioner": [reference("Practitioner", "the-gp")]}),
+        ));
+    }
+    assigned
+}
+
+#[test]
+#[ignore = "needs Helios"]
+fn a_repository_with_its_own_ids_is_enrolled_and_then_gives_every_record() {
+    let helios = Helios::start();
+    let demo = helios.demo(&["--binding", "psychiatric=identifier"]);
+    let bundles = [json_files("synthea"), json_files("synthea-selfcontained")].concat();
+    let assigned = load_under_its_own_ids(&demo, &bundles);
+    let people = || {
+        ["Patient", "Practitioner"]
+            .map(|name| demo.stored(&format!("{name}?_count=1000&_sort=_id")).resources())
+    };
+
+    let counts = |report: &Value| {
+        ["patients", "practitioners"].map(|kind| {
+            (report[kind]["enrolled"].as_u64().unwrap(), items(&report[kind]["skipped"]).len())
+        })
+    };
+    assert_eq!(counts(&crate::enrol::enrol(&demo, &[])), [(15, 0), (199, 0)]);
+    let enrolled = people();
+    assert_eq!(counts(&crate::enrol::enrol(&demo, &[])), [(0, 0), (0, 0)]);
+    assert_eq!(people(), enrolled);
+
+    let own_ids =
+        enrolled.iter().flatten().map(|person| person["id"].as_str().unwrap().to_owned()).collect();
+    assert_eq!(crate::synthea::check_records(&demo, &bundles, &assigned, own_ids).0, 15);
 }

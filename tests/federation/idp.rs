@@ -22,7 +22,7 @@ fn envelope(demo: &Demo, caller: &Caller, target: &str) -> String {
 }
 
 fn issue_message(envelope: &str) -> Value {
-    json!({"type": "access", "envelope": envelope, "action": "read", "resource_types": ["Observation"]})
+    json!({"type": "access", "envelope": envelope, "needs": [{"action": "read", "resource_type": "Observation"}]})
 }
 
 fn grant(demo: &Demo) -> String {
@@ -331,6 +331,12 @@ fn the_openapi_document_describes_what_the_routes_really_say() {
         "general",
         "token",
         json!({"requester": stranger.doctor, "patient": stranger.patient, "reason": "x"}),
+    );
+    call(
+        "general/client",
+        "general",
+        "enrol",
+        json!({"kind": "patient", "system": SSN, "value": BOB}),
     );
     call("general/client", "general", "token", json!({"requester": "x", "patient": "y"}));
     for caller in [demo.gp(), stranger] {

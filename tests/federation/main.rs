@@ -12,14 +12,23 @@
 
 mod support;
 
+mod clients;
 mod commands;
 mod decision;
+mod enrol;
+mod everywhere;
 mod faults;
 mod helios;
 mod idp;
+mod interactions;
 mod limits;
+mod pix;
+mod reaching;
 mod reading;
 mod refusals;
 mod sections;
 mod stateless;
 mod synthea;
+mod transactions;
+mod writes;
+mod xml;

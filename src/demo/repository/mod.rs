@@ -11,12 +11,13 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, Uri, header};
 use serde_json::json;
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::fhir::bundle::Joiner;
 use crate::fhir::outcome::outcome;
 use crate::fhir::schema;
-use crate::fhir::tree::{Node, Tree};
+use crate::fhir::tree::{Edits, Node, Tree};
 use crate::fhir::url::{self, Base};
 use crate::net::repository::FHIR_JSON;
 use crate::net::serve::Handler;
@@ -126,6 +127,14 @@ impl Server {
             ("GET", [name, id, "_history", version], _) => {
                 store.read(name, id, Some(version.parse().unwrap_or(0)))
             }
+            ("GET", [name, id, "_history"], _) => Ok(store.history(&self.base, name, id)),
+            ("GET", ["Patient", id, "$everything"], _) => {
+                search::everything(store, &self.base, id, parameters)
+            }
+            ("POST", [name], Some(resource)) if resource.type_name() == *name => {
+                store.write(name, &uuid::Uuid::new_v4().to_string(), None, Some(resource))
+            }
+            ("DELETE", [name, id], _) => store.write(name, id, if_match, None),
             ("PUT", [name, id], Some(resource)) if resource.type_name() == *name => {
                 store.write(name, id, if_match, Some(resource))
             }
@@ -136,27 +145,52 @@ impl Server {
 
     /// All of it or, if one entry fails, none.
     fn transaction(&self, store: &mut Store, bundle: Node<'_>) -> Handled {
-        let (mut draft, mut out) = (store.clone(), Joiner::default());
-        out.push_new("resourceType", &json!("Bundle"));
-        out.push_new("type", &json!("transaction-response"));
+        // A create is made a PUT to a new id, so that the others can refer to it.
+        let (mut requests, mut paths) = (Vec::new(), HashMap::new());
         for entry in bundle.all("entry") {
-            let text = |name| entry.child("request").and_then(|request| request.text(name));
-            let (method, target) = text("method")
+            let text = |name| Some(entry.child("request")?.text(name)?.into_owned());
+            let (mut method, mut target) = text("method")
                 .zip(text("url"))
                 .ok_or_else(|| unsupported("an entry with no request"))?;
+            if method == "POST" {
+                (method, target) = ("PUT".into(), format!("{target}/{}", uuid::Uuid::new_v4()));
+            }
+            paths.extend(entry.text("fullUrl").map(|url| (url, target.clone())));
+            requests.push((method, target, text("ifMatch"), entry.child("resource")));
+        }
+        let (mut draft, mut out) = (store.clone(), Joiner::bundle("transaction-response"));
+        for (method, target, if_match, resource) in requests {
+            let mut edits = Edits::default();
+            for literal in resource
+                .into_iter()
+                .flat_map(Node::descendants)
+                .filter(|node| node.name() == "reference")
+            {
+                if let Some(path) = literal.value().and_then(|url| paths.get(&url)) {
+                    edits.replace(literal, path.as_str());
+                }
+            }
+            let text = resource.map(|resource| resource.to_text(&edits));
+            let tree = text
+                .as_ref()
+                .map(|text| Tree::parse(text.as_bytes(), 128))
+                .transpose()
+                .map_err(unsupported)?;
             let reply = self.handle(
                 &mut draft,
                 &method,
                 &target,
-                text("ifMatch").as_deref(),
-                entry.child("resource"),
+                if_match.as_deref(),
+                tree.as_ref().map(Tree::root),
             )?;
-            let location =
-                reply.version.map(|(path, version)| format!("{path}/_history/{version}"));
-            out.push_new(
-                "entry",
-                &json!({"response": {"status": reply.status.to_string(), "location": location}}),
-            );
+            let (path, version) = reply.version.unwrap_or_default();
+            let response = json!({"status": reply.status.to_string(), "location": format!("{path}/_history/{version}"), "etag": etag(version)});
+            let resource = if reply.content.is_empty() {
+                String::new()
+            } else {
+                format!(r#""resource":{},"#, reply.content)
+            };
+            out.push_text("entry", &format!(r#"{{{resource}"response":{response}}}"#));
         }
         *store = draft;
         Ok(ok(out.finish()))

@@ -8,8 +8,8 @@ use super::store::{Store, Version};
 use super::{Handled, Reply, ok, unsupported};
 use crate::fhir::bundle::Joiner;
 use crate::fhir::schema::{self, Parameter};
-use crate::fhir::time;
 use crate::fhir::url::{self, Base};
+use crate::fhir::{ownership, time};
 
 type Pairs = Vec<(String, String)>;
 
@@ -23,6 +23,32 @@ pub(super) fn search(store: &Store, base: &Base, type_name: &str, parameters: Pa
         }
     }
     page(store, base, type_name, &parameters, &matches)
+}
+
+/// The patient, and every resource that is theirs.
+pub(super) fn everything(store: &Store, base: &Base, id: &str, parameters: Pairs) -> Handled {
+    if let Some((name, _)) =
+        parameters.iter().find(|(name, _)| !matches!(name.as_str(), "_count" | "_offset" | "_type"))
+    {
+        return Err(unsupported(format_args!("the parameter {name} of $everything")));
+    }
+    let types: Vec<&str> = parameters
+        .iter()
+        .filter(|(name, _)| name == "_type")
+        .flat_map(|(_, types)| types.split(','))
+        .collect();
+    let (patient, mut matches) = (format!("Patient/{id}"), Vec::new());
+    for of_type in schema::resources()
+        .into_iter()
+        .filter(|of_type| types.is_empty() || types.contains(&of_type.name))
+    {
+        let Some(owner) = ownership::confining_parameter(of_type) else { continue };
+        matches.extend(store.of_type(of_type.name).filter(|version| {
+            version.path == patient || references(version, owner).any(|path| path == patient)
+        }));
+    }
+    matches.sort_by_key(|version| version.path != patient);
+    page(store, base, &format!("{patient}/$everything"), &parameters, &matches)
 }
 
 /// One page of `matches`, with what it includes.
@@ -168,11 +194,20 @@ fn filter<'s>(
         candidates.retain(|version| {
             values(version, parameter)
                 .iter()
-                .any(|value| wanted.split(',').any(|wanted| test(value, wanted)))
+                .any(|value| alternatives(wanted).any(|wanted| test(value, &wanted)))
                 != is_negated
         });
     }
     Ok(candidates)
+}
+
+fn alternatives(wanted: &str) -> impl Iterator<Item = String> {
+    wanted
+        .replace("\\,", "\0")
+        .split(',')
+        .map(|one| one.replace('\0', ","))
+        .collect::<Vec<_>>()
+        .into_iter()
 }
 
 fn is_token(value: &Value, wanted: &str) -> bool {

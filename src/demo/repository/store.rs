@@ -5,8 +5,10 @@ use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Handled, Reply, error, etag, unsupported};
+use super::{Handled, Reply, error, etag, ok, unsupported};
+use crate::fhir::bundle::Joiner;
 use crate::fhir::tree::{Edits, Node};
+use crate::fhir::url::Base;
 
 pub(super) struct Version {
     /// `Type/id`
@@ -45,6 +47,38 @@ impl Store {
             Some(None) => Err(error(StatusCode::GONE, format_args!("{path} was deleted"))),
             None => Err(error(StatusCode::NOT_FOUND, format_args!("there is no {path}"))),
         }
+    }
+
+    /// Every version, newest first, on one page.
+    pub(super) fn history(&self, base: &Base, name: &str, id: &str) -> Reply {
+        let (path, mut out) = (format!("{name}/{id}"), Joiner::bundle("history"));
+        for (at, version) in self
+            .0
+            .get(&path)
+            .into_iter()
+            .flatten()
+            .enumerate()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .rev()
+        {
+            let (method, resource) =
+                version.as_ref().map_or(("DELETE", String::new()), |version| {
+                    ("PUT", format!(r#""resource":{},"#, version.text))
+                });
+            let (request, response) = (
+                json!({"method": method, "url": path}),
+                json!({"status": "200", "etag": etag(at + 1)}),
+            );
+            out.push_text(
+                "entry",
+                &format!(
+                    r#"{{"fullUrl":{},{resource}"request":{request},"response":{response}}}"#,
+                    json!(format!("{base}/{path}"))
+                ),
+            );
+        }
+        ok(out.finish())
     }
 
     /// Adds a version or, with no resource, a deletion.

@@ -14,6 +14,14 @@ pub(crate) struct Joiner {
 }
 
 impl Joiner {
+    /// Begins a Bundle of this type.
+    pub(crate) fn bundle(kind: &str) -> Self {
+        let mut joiner = Self::default();
+        joiner.push_new("resourceType", &"Bundle".into());
+        joiner.push_new("type", &kind.into());
+        joiner
+    }
+
     /// Adds a child of some Bundle, with `edits` made.
     pub(crate) fn push(&mut self, part: Node<'_>, edits: &Edits) {
         if !edits.removes(part) {

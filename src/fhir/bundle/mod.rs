@@ -1,9 +1,11 @@
 //! Search results: cut into windows as they arrive, and put together again.
 
 mod join;
+mod json_scan;
 mod split;
 #[cfg(test)]
 mod tests;
+mod xml_scan;
 
 pub(crate) use join::Joiner;
 pub(crate) use split::{Splitter, Window};

@@ -74,3 +74,27 @@ proptest! {
         prop_assert_eq!(rejoin(&text, chunk, window, 10_000).unwrap().0, bundle);
     }
 }
+
+#[test]
+fn xml_windows_add_up_to_the_bundle_wherever_the_chunks_fall() {
+    let div = "<h:div><![CDATA[</f:entry>]]></h:div>";
+    let entry = format!(
+        "<f:entry><!-- </f:entry> --><f:resource><f:Basic><f:id value='a/>\"'/><f:text>{div}</f:text></f:Basic></f:resource></f:entry >"
+    );
+    let text = format!(
+        "<?xml version='1.0'?><f:Bundle xmlns:f='http://hl7.org/fhir' xmlns:h='http://www.w3.org/1999/xhtml'><f:total value='5'/>{}</f:Bundle>",
+        entry.repeat(5)
+    );
+    for chunk in 1..60 {
+        let (mut splitter, mut windows) = (Splitter::new(100, 400), Vec::new());
+        text.as_bytes()
+            .chunks(chunk)
+            .for_each(|chunk| windows.extend(splitter.push(chunk).unwrap()));
+        windows.push(splitter.finish());
+        let entries: Vec<_> = windows
+            .iter()
+            .map(|window| window.parse(16).unwrap().root().all("entry").count())
+            .collect();
+        assert_eq!(entries, [1, 1, 1, 1, 1, 0]);
+    }
+}

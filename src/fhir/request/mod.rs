@@ -4,23 +4,32 @@
 //! target's URL is built from the parts, with people's IDs left open until a grant fills them.
 
 mod chain;
+mod entry;
 mod include;
 mod search;
 mod shape;
 #[cfg(test)]
 mod tests;
 mod value;
+mod write;
 
+use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::ownership::{self, Rule};
 use super::schema::{self, Type};
+use super::tree::Malformed;
 use super::url::{self, Base};
-use crate::id::{CallerId, Kind, Systems, TargetId};
+use crate::id::{CallerId, Kind, Person, Systems, TargetId};
+pub(crate) use entry::operation_parameters;
 pub(crate) use include::Include;
-pub(crate) use search::Search;
+pub(crate) use search::{Listing, Search};
 pub(crate) use shape::Shape;
 use value::Value;
+pub(crate) use value::is_searchable;
+pub(crate) use write::{Content, Subject, Submission, Verb, Write, Writes};
 
 /// The parameter that carries a sealed paging link.
 pub(crate) const PAGE: &str = "_page";
@@ -32,44 +41,84 @@ pub(crate) enum Rejected {
     Invalid(String),
     #[error("{0}")]
     Forbidden(String),
+    /// A patch that is well-formed and does not fit the resource.
+    #[error("{0}")]
+    Unprocessable(String),
+}
+
+impl Rejected {
+    pub(crate) fn unreadable(problem: Malformed) -> Self {
+        invalid(format!("the body cannot be read: {problem}"))
+    }
 }
 
 /// What a request does to a record.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Action {
     /// Reading or searching.
     Read,
+    Create,
+    Update,
+    Delete,
+    /// Setting, changing or removing a security label, in the course of a write.
+    Label,
+    /// Learning the target's ID for the patient.
+    Identify,
+}
+
+/// One thing that the grant must allow.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Need {
+    pub(crate) action: Action,
+    /// `None` for whatever the grant covers.
+    pub(crate) resource_type: Option<String>,
 }
 
 /// A person whom the request names, in the caller's IDs.
-#[derive(Clone, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Named {
     /// `None` if the request does not say; the ID itself does.
     pub(crate) kind: Option<Kind>,
     pub(crate) id: CallerId,
+    /// A global ID system, if what a write gives is a national number. It goes to the caller's own IdP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) system: Option<String>,
 }
 
 /// What the target calls the people of a request.
 pub(crate) struct Names<'a> {
     pub(crate) patient: &'a TargetId,
     /// One for each of [`Request::named`].
-    pub(crate) named: &'a [(Kind, TargetId)],
+    pub(crate) named: &'a [(Kind, Person<TargetId>)],
+}
+
+/// Who asks, and where.
+pub(crate) struct Setting<'a> {
+    /// The caller's reference URI.
+    pub(crate) caller_system: &'a str,
+    pub(crate) gateway: &'a Base,
+    /// The FHIR base that is asked.
+    pub(crate) public_base: &'a Base,
+    pub(crate) systems: &'a Arc<Systems>,
+    pub(crate) nesting: usize,
 }
 
 pub(crate) struct Request {
     pub(crate) interaction: Interaction,
     pub(crate) shape: Shape,
     pub(crate) named: Vec<Named>,
-    /// The types that the answer is to hold.
-    pub(crate) types: BTreeSet<&'static str>,
+    pub(crate) needs: BTreeSet<Need>,
     /// The types that only decide what matches. Part of one would be told by what it lets through.
     pub(crate) consulted: BTreeSet<&'static str>,
 }
 
 pub(crate) enum Interaction {
     Read(Instance),
+    Binary(Instance),
     Search(Search),
+    Write(Writes),
+    Identify,
 }
 
 /// One resource, or one version of it.
@@ -79,69 +128,62 @@ pub(crate) struct Instance {
     pub(crate) version: Option<String>,
 }
 
-/// Who asks, and where.
-pub(crate) struct Setting<'a> {
-    /// The caller's reference URI.
-    pub(crate) caller_system: &'a str,
-    pub(crate) gateway: &'a Base,
-    pub(crate) systems: &'a Systems,
-}
-
-/// Collects what a request names while it is read.
+/// Collects what a request names and needs while it is read.
 struct Reader<'a> {
     setting: &'a Setting<'a>,
+    is_writing: bool,
     named: Vec<Named>,
-    types: BTreeSet<&'static str>,
+    needs: BTreeSet<Need>,
     consulted: BTreeSet<&'static str>,
 }
 
 impl Request {
-    /// `path` is what follows the FHIR base.
+    /// A read or a search. `path` is what follows the FHIR base.
     pub(crate) fn parse(
         path: &str,
         mut parameters: Vec<(String, String)>,
         setting: &Setting<'_>,
     ) -> Result<Self, Rejected> {
-        let mut reader = Reader {
-            setting,
-            named: Vec::new(),
-            types: BTreeSet::new(),
-            consulted: BTreeSet::new(),
-        };
-        let segments: Option<Vec<_>> = path.trim_matches('/').split('/').map(url::decode).collect();
-        let segments = segments.ok_or_else(|| invalid("the path is not UTF-8"))?;
+        let (mut reader, segments) = (Reader::new(setting, false), segments(path)?);
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
         // FHIR has servers ignore a parameter with no value.
         parameters.retain(|(name, value)| !value.is_empty() || !name.starts_with('_'));
         let shape = Shape::take(&mut parameters)?;
         let interaction = match segments[..] {
-            [""] | ["_search" | "_history"] => {
+            [""] | ["_history"] | [_, "_history"] => {
                 return Err(invalid(
-                    "name a resource type: a request is about one type of one patient",
+                    "name a resource type to search, or one resource: a request is about one patient",
                 ));
             }
-            [name] | [name, "_search"] => {
+            [name] => Interaction::Search(reader.search(type_named(name)?, parameters)?),
+            ["Patient", "$everything"] => Interaction::Search(reader.everything(parameters)?),
+            ["Patient", id, "$everything" | "*"] => {
+                reader.patient(id)?;
+                Interaction::Search(reader.everything(parameters)?)
+            }
+            [name, id, "_history"] => {
+                Interaction::Search(reader.history(type_named(name)?, id, parameters)?)
+            }
+            ["Patient", id, name] if !name.starts_with('$') => {
+                reader.patient(id)?;
                 Interaction::Search(reader.search(type_named(name)?, parameters)?)
             }
-            [name, id] => {
-                Interaction::Read(reader.instance(type_named(name)?, id, None, &parameters)?)
+            [name, id] => reader.read(type_named(name)?, id, None, &parameters)?,
+            [name, id, "_history", version] => {
+                reader.read(type_named(name)?, id, Some(version), &parameters)?
             }
-            [name, id, "_history", version] => Interaction::Read(reader.instance(
-                type_named(name)?,
-                id,
-                Some(version),
-                &parameters,
-            )?),
             _ => return Err(invalid("the gateway does not support this interaction")),
         };
         shape.check(&interaction)?;
-        Ok(Self {
-            interaction,
-            shape,
-            named: reader.named,
-            types: reader.types,
-            consulted: reader.consulted,
-        })
+        Ok(reader.finish(interaction, shape))
+    }
+
+    /// Asks what the target calls this patient.
+    pub(crate) fn identify(patient: &str, setting: &Setting<'_>) -> Self {
+        let mut reader = Reader::new(setting, false);
+        reader.name(Some(Kind::Patient), patient);
+        reader.need(Action::Identify, None);
+        reader.finish(Interaction::Identify, Shape::Whole)
     }
 }
 
@@ -157,7 +199,42 @@ impl Instance {
     }
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    fn new(setting: &'a Setting<'a>, is_writing: bool) -> Self {
+        Self {
+            setting,
+            is_writing,
+            named: Vec::new(),
+            needs: BTreeSet::new(),
+            consulted: BTreeSet::new(),
+        }
+    }
+
+    fn finish(self, interaction: Interaction, shape: Shape) -> Request {
+        Request {
+            interaction,
+            shape,
+            named: self.named,
+            needs: self.needs,
+            consulted: self.consulted,
+        }
+    }
+
+    fn read(
+        &mut self,
+        of_type: &'static Type,
+        id: &str,
+        version: Option<&str>,
+        parameters: &[(String, String)],
+    ) -> Result<Interaction, Rejected> {
+        let instance = self.instance(of_type, id, version, parameters)?;
+        Ok(if of_type.name == "Binary" {
+            Interaction::Binary(instance)
+        } else {
+            Interaction::Read(instance)
+        })
+    }
+
     fn instance(
         &mut self,
         of_type: &'static Type,
@@ -170,19 +247,17 @@ impl Reader<'_> {
                 "the path holds no valid id, or names an interaction that the gateway does not support",
             ));
         }
-        if ownership::rule(of_type.name) == Some(Rule::Withheld) {
+        // A Binary is read as part of the DocumentReference that points at it.
+        let read_as =
+            if of_type.name == "Binary" { type_named("DocumentReference")? } else { of_type };
+        if ownership::rule(read_as.name) == Some(Rule::Withheld) {
             return Err(Rejected::Forbidden(format!(
                 "{} resources do not cross the gateway",
                 of_type.name
             )));
         }
-        for (name, value) in parameters {
-            match name.as_str() {
-                "patient" | "subject" => self.patient(value)?,
-                _ => return Err(unknown_parameter(name, "a read")),
-            }
-        }
-        self.types.insert(of_type.name);
+        self.only_patient(parameters, "one resource")?;
+        self.need(Action::Read, Some(read_as).filter(|_| of_type.name != "Bundle"));
         let id = match Kind::of_resource_type(of_type.name) {
             Some(kind) => Value::Id(self.name(Some(kind), id)),
             None => Value::Plain(id.to_owned()),
@@ -190,9 +265,29 @@ impl Reader<'_> {
         Ok(Instance { of_type, id, version: version.map(str::to_owned) })
     }
 
-    /// Notes a person, and gives their place in the list.
+    /// Reads parameters that may name the patient, and do nothing else.
+    fn only_patient(
+        &mut self,
+        parameters: &[(String, String)],
+        place: &str,
+    ) -> Result<(), Rejected> {
+        parameters.iter().try_for_each(|(name, value)| match name.as_str() {
+            "patient" | "subject" => self.patient(value),
+            _ => Err(unknown_parameter(name, place)),
+        })
+    }
+
+    fn need(&mut self, action: Action, of_type: Option<&Type>) {
+        self.needs
+            .insert(Need { action, resource_type: of_type.map(|of_type| of_type.name.into()) });
+    }
+
     fn name(&mut self, kind: Option<Kind>, id: &str) -> usize {
-        let named = Named { kind, id: id.into() };
+        self.place_of(Named { kind, id: id.into(), system: None })
+    }
+
+    /// Notes a person, and gives their place in the list.
+    fn place_of(&mut self, named: Named) -> usize {
         self.named.iter().position(|other| *other == named).unwrap_or_else(|| {
             self.named.push(named);
             self.named.len() - 1
@@ -200,8 +295,16 @@ impl Reader<'_> {
     }
 }
 
+fn segments(path: &str) -> Result<Vec<Cow<'_, str>>, Rejected> {
+    path.trim_matches('/')
+        .split('/')
+        .map(url::decode)
+        .collect::<Option<_>>()
+        .ok_or_else(|| invalid("the path is not UTF-8"))
+}
+
 /// FHIR's ids, at any length and with the `_` that some servers allow.
-fn is_id(text: &str) -> bool {
+pub(crate) fn is_id(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
         && !text.starts_with('_')
         && !text.trim_matches('.').is_empty()
@@ -212,11 +315,11 @@ fn type_named(name: &str) -> Result<&'static Type, Rejected> {
         .ok_or_else(|| invalid(format!("{} is not a FHIR R4 resource type", quoted(name))))
 }
 
-fn invalid(message: impl Into<String>) -> Rejected {
+pub(crate) fn invalid(message: impl Into<String>) -> Rejected {
     Rejected::Invalid(message.into())
 }
 
-fn unknown_parameter(name: &str, place: &str) -> Rejected {
+pub(crate) fn unknown_parameter(name: &str, place: &str) -> Rejected {
     invalid(format!("{} is not a parameter that the gateway supports for {place}", quoted(name)))
 }
 

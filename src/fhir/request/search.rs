@@ -1,34 +1,77 @@
 //! A search, confined to one patient whatever its parameters say.
 
 use super::value::{Value, not_the_patient};
-use super::{Include, Names, Reader, Rejected, invalid, quoted, unknown_parameter};
+use super::{
+    Action, Include, Instance, Names, Reader, Rejected, invalid, quoted, unknown_parameter,
+};
 use crate::fhir::ownership::{self, Rule};
 use crate::fhir::schema::{self, Parameter, Type};
-use crate::fhir::url;
+use crate::fhir::{time, url};
+use crate::id::Kind;
 
 pub(crate) struct Search {
-    pub(crate) of_type: &'static Type,
-    confined_by: &'static str,
+    pub(crate) listing: Listing,
     criteria: Vec<(String, Vec<Value>)>,
     pub(crate) includes: Vec<Include>,
     /// The page size, if the client gave one.
     pub(crate) count: Option<usize>,
 }
 
+/// What is listed.
+pub(crate) enum Listing {
+    /// Resources of a type, confined to the patient by this parameter.
+    Matches(&'static Type, &'static Parameter),
+    History(Instance),
+    Everything,
+}
+
 impl Search {
+    fn of(listing: Listing) -> Self {
+        Self { listing, criteria: Vec::new(), includes: Vec::new(), count: None }
+    }
+
+    /// Whether it means the same in every context, as one resource's history does not.
+    pub(crate) fn holds_everywhere(&self) -> bool {
+        !matches!(self.listing, Listing::History(_))
+    }
+
+    /// The type of its matches, unless they may be of any.
+    pub(crate) fn type_name(&self) -> Option<&'static str> {
+        match &self.listing {
+            Listing::Matches(of_type, _) | Listing::History(Instance { of_type, .. }) => {
+                Some(of_type.name)
+            }
+            Listing::Everything => None,
+        }
+    }
+
     /// The path and query to send, with these parameters of the gateway's own.
     pub(crate) fn url(&self, names: &Names<'_>, extra: &[(&str, String)]) -> String {
-        // With the type, because some servers match no bare id.
-        let prefix = if self.of_type.name == "Patient" { "" } else { "Patient/" };
-        let confinement = (self.confined_by, format!("{prefix}{}", names.patient.as_str()));
+        let patient = names.patient.as_str();
+        let (path, confinement) = match &self.listing {
+            Listing::Matches(of_type, parameter) => {
+                // With the type, because some servers match no bare id.
+                let prefix = if of_type.name == "Patient" { "" } else { "Patient/" };
+                (format!("/{}", of_type.name), Some((parameter.name, format!("{prefix}{patient}"))))
+            }
+            Listing::History(instance) => (format!("{}/_history", instance.path(names)), None),
+            Listing::Everything => {
+                (format!("/Patient/{}/$everything", url::segment(patient)), None)
+            }
+        };
         let criteria = self.criteria.iter().map(|(name, values)| {
             (
                 name.as_str(),
                 values.iter().map(|value| value.fill(names)).collect::<Vec<_>>().join(","),
             )
         });
-        let pairs = std::iter::once(confinement).chain(criteria).chain(extra.iter().cloned());
-        url::with_query(&format!("/{}", self.of_type.name), pairs)
+        url::with_query(&path, confinement.into_iter().chain(criteria).chain(extra.iter().cloned()))
+    }
+
+    /// All of the patient's resources of a type that can be searched.
+    pub(crate) fn every(type_name: &str) -> Option<Self> {
+        let of_type = schema::resource(type_name)?;
+        Some(Self::of(Listing::Matches(of_type, ownership::confining_parameter(of_type)?)))
     }
 }
 
@@ -56,22 +99,12 @@ impl Reader<'_> {
                 of_type.name
             )));
         };
-        self.types.insert(of_type.name);
-        let mut search = Search {
-            of_type,
-            confined_by: confined_by.name,
-            criteria: Vec::new(),
-            includes: Vec::new(),
-            count: None,
-        };
+        self.need(Action::Read, Some(of_type));
+        let mut search = Search::of(Listing::Matches(of_type, confined_by));
         for (name, value) in parameters {
             let plain = |value| (name.clone(), vec![Value::Plain(value)]);
             match name.split(':').next().unwrap_or("") {
-                "_count" if name == "_count" => {
-                    search.count = Some(
-                        value.parse().map_err(|_| invalid("`_count` must be a whole number"))?,
-                    )
-                }
+                "_count" if name == "_count" => search.count = Some(count(&value)?),
                 "_total" if matches!(&*value, "none" | "estimate" | "accurate") => {
                     search.criteria.push(plain(value))
                 }
@@ -87,6 +120,58 @@ impl Reader<'_> {
                 _ => {
                     let criterion = self.criterion(of_type, &name, &value, 0)?;
                     search.criteria.extend((!value.is_empty()).then_some(criterion));
+                }
+            }
+        }
+        Ok(search)
+    }
+
+    pub(super) fn history(
+        &mut self,
+        of_type: &'static Type,
+        id: &str,
+        parameters: Vec<(String, String)>,
+    ) -> Result<Search, Rejected> {
+        if of_type.name == "Binary" {
+            return Err(invalid("the gateway does not support the history of a Binary"));
+        }
+        let instance = self.instance(of_type, id, None, &[])?;
+        self.listing(Listing::History(instance), parameters, &["_since", "_at"])
+    }
+
+    pub(super) fn everything(
+        &mut self,
+        parameters: Vec<(String, String)>,
+    ) -> Result<Search, Rejected> {
+        self.need(Action::Read, None);
+        self.listing(Listing::Everything, parameters, &["_since", "_type", "start", "end"])
+    }
+
+    /// A listing that takes `_count` and these parameters, each a date or a list of types.
+    fn listing(
+        &mut self,
+        listing: Listing,
+        parameters: Vec<(String, String)>,
+        allowed: &[&str],
+    ) -> Result<Search, Rejected> {
+        let mut search = Search::of(listing);
+        for (name, value) in parameters {
+            let is_plain = |item: &str| {
+                schema::resource(item).is_some()
+                    || time::span(item.trim_start_matches(char::is_lowercase)).is_some()
+            };
+            match name.as_str() {
+                "_count" => search.count = Some(count(&value)?),
+                _ if !allowed.contains(&name.as_str()) => {
+                    self.only_patient(&[(name, value)], "this interaction")?
+                }
+                _ if value.split(',').all(is_plain) => {
+                    search.criteria.push((name, vec![Value::Plain(value)]))
+                }
+                _ => {
+                    return Err(invalid(format!(
+                        "`{name}` is not a date or a list of types; a `+` in a date is written %2B"
+                    )));
                 }
             }
         }
@@ -122,11 +207,18 @@ impl Reader<'_> {
             _ => return Ok(false),
         };
         for alternative in value.split(',') {
-            let id = if is_by_identifier { self.own_identifier(alternative)? } else { alternative };
-            self.patient(id)?;
+            if is_by_identifier {
+                self.identified(Some(Kind::Patient), alternative)?;
+            } else {
+                self.patient(alternative)?;
+            }
         }
         Ok(true)
     }
+}
+
+fn count(value: &str) -> Result<usize, Rejected> {
+    value.parse().map_err(|_| invalid("`_count` must be a whole number"))
 }
 
 /// An order by people's IDs or numbers would tell something of them.

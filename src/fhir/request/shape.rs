@@ -51,7 +51,9 @@ impl Shape {
 
     pub(super) fn check(&self, interaction: &Interaction) -> Result<(), Rejected> {
         match (self, interaction) {
-            (Self::Count, Interaction::Read(_)) => Err(invalid("only a search can be counted")),
+            (Self::Count, Interaction::Read(_) | Interaction::Binary(_)) => {
+                Err(invalid("only a search can be counted"))
+            }
             _ => Ok(()),
         }
     }

@@ -4,11 +4,17 @@ const LOCAL: &str = "aefs23w3f5bvuuj753huoq7oin2aphnp4nk4u67ytkjxsgmwidl3p4cadax
 
 fn parse(url: &str) -> Result<Request, Rejected> {
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
-    let (gateway, systems) = ("https://gw".parse().unwrap(), crate::id::tests::systems());
+    let (gateway, systems) = ("https://gw".parse().unwrap(), crate::id::tests::systems().into());
     Request::parse(
         path,
         url::parse_query(query).unwrap(),
-        &Setting { caller_system: "urn:a", gateway: &gateway, systems: &systems },
+        &Setting {
+            caller_system: "urn:a",
+            gateway: &gateway,
+            public_base: &gateway,
+            systems: &systems,
+            nesting: 32,
+        },
     )
 }
 
@@ -16,14 +22,15 @@ fn parse(url: &str) -> Result<Request, Rejected> {
 fn sent(url: &str) -> String {
     let request = parse(url).unwrap();
     let person = |named: &Named| match named.kind {
-        Some(Kind::Patient) => (Kind::Patient, "b1".into()),
-        _ => (Kind::Practitioner, "b9".into()),
+        Some(Kind::Patient) => (Kind::Patient, Person { id: "b1".into(), local: "".into() }),
+        _ => (Kind::Practitioner, Person { id: "b9".into(), local: "".into() }),
     };
     let named: Vec<_> = request.named.iter().map(person).collect();
     let names = Names { patient: &"b1".into(), named: &named };
     match &request.interaction {
         Interaction::Read(instance) => instance.path(&names),
         Interaction::Search(search) => search.url(&names, &[]),
+        _ => panic!("not a read"),
     }
 }
 
@@ -35,6 +42,12 @@ fn every_search_is_confined_to_the_patient_by_a_typed_reference() {
         ("Observation?subject:Patient=a1", "/Observation?patient=Patient/b1"),
         ("Observation?subject=https://gw/b/fhir/Patient/a1", "/Observation?patient=Patient/b1"),
         ("Observation?patient.identifier=urn:a|a1", "/Observation?patient=Patient/b1"),
+        ("Patient/a1/Observation?code=1", "/Observation?patient=Patient/b1&code=1"),
+        (
+            "Patient/a1/%24everything?_type=Condition,Device&start=2020",
+            "/Patient/b1/$everything?_type=Condition,Device&start=2020",
+        ),
+        ("Patient/a1/_history?_since=2020-01-01", "/Patient/b1/_history?_since=2020-01-01"),
         ("Device?patient=a1", "/Device?patient=Patient/b1"),
         ("AdverseEvent?patient=a1", "/AdverseEvent?subject=Patient/b1"),
         ("Patient?identifier=urn:a|a1&gender=female", "/Patient?_id=b1&gender=female"),

@@ -1,6 +1,6 @@
 //! The values of search parameters, and the people in them.
 
-use super::{Names, Reader, Rejected, invalid, is_id};
+use super::{Named, Names, Reader, Rejected, invalid, is_id};
 use crate::fhir::reference::{Identifier, is_local_id};
 use crate::fhir::schema::{self, Parameter, Type};
 use crate::id::Kind;
@@ -16,14 +16,27 @@ pub(super) enum Value {
 
 impl Value {
     pub(super) fn fill(&self, names: &Names<'_>) -> String {
-        let person =
-            |at: &usize| names.named.get(*at).map(|(kind, id)| (kind.resource_type(), id.as_str()));
+        let person = |at: &usize| {
+            names.named.get(*at).map(|(kind, person)| (kind.resource_type(), person.id.as_str()))
+        };
         match self {
             Self::Plain(text) => Some(text.clone()),
             Self::Id(at) => person(at).map(|(_, id)| id.to_owned()),
             Self::Reference(at) => person(at).map(|(type_name, id)| format!("{type_name}/{id}")),
         }
         .unwrap_or_default()
+    }
+}
+
+/// Whether a parameter searches only what can cross.
+pub(crate) fn is_searchable(of_type: &Type, parameter: &Parameter) -> bool {
+    match parameter.name {
+        "_text" | "_content" | "_query" => false,
+        "identifier" => !matches!(
+            of_type.name,
+            "PractitionerRole" | "RelatedPerson" | "Person" | "ResearchSubject"
+        ),
+        _ => true,
     }
 }
 
@@ -68,18 +81,24 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// Reads `system|value`. Any other number than the caller's own would let it test guesses.
-    pub(super) fn own_identifier<'v>(&self, token: &'v str) -> Result<&'v str, Rejected> {
-        let Identifier { system, value } = Identifier::from_token(token);
-        let is_own =
-            system == self.setting.caller_system || (system.is_empty() && is_local_id(&value));
-        let value = token.rsplit('|').next().filter(|_| is_own);
-        value.ok_or_else(|| {
-            Rejected::Forbidden(format!(
-                "people can be searched only by identifiers of the system {}",
-                self.setting.caller_system
-            ))
-        })
+    /// Notes the person in `system|value`. A search takes no other number than the caller's
+    /// own ID, which would let it test guesses. A write may give a national one.
+    pub(super) fn identified(
+        &mut self,
+        kind: Option<Kind>,
+        token: &str,
+    ) -> Result<usize, Rejected> {
+        let (Identifier { system, value }, own) =
+            (Identifier::from_token(token), self.setting.caller_system);
+        if system == own || (system.is_empty() && is_local_id(&value)) {
+            Ok(self.name(kind, &value))
+        } else if self.is_writing && self.setting.systems.get(&system).is_some() {
+            Ok(self.place_of(Named { kind, id: value.into(), system: Some(system) }))
+        } else {
+            Err(Rejected::Forbidden(format!(
+                "people can be searched only by identifiers of the system {own}"
+            )))
+        }
     }
 
     /// Reads one parameter of `of_type`. Gives the name to send, and the alternatives.
@@ -96,26 +115,21 @@ impl Reader<'_> {
         };
         let plain = || Ok((spelled(modifier), vec![Value::Plain(value.to_owned())]));
         let person = Kind::of_resource_type(of_type.name);
-        let is_personal = person.is_some()
-            || matches!(
-                of_type.name,
-                "PractitionerRole" | "RelatedPerson" | "Person" | "ResearchSubject"
-            );
+        let is_of_a_person = (person.is_some() && name == "identifier")
+            || (modifier == Some("identifier") && parameter.targets.allow("Practitioner"));
         match (parameter.kind, modifier) {
-            _ if matches!(name, "_text" | "_content" | "_query") => Err(invalid(format!(
+            _ if !is_searchable(of_type, parameter) => Err(invalid(format!(
                 "`{name}` is not supported: it would search what the gateway removes"
             ))),
-            _ if self.is_national(value) => {
+            _ if self.is_national(value) && !(self.is_writing && is_of_a_person) => {
                 Err(Rejected::Forbidden(format!("`{name}` cannot search by a national number")))
             }
             _ if person.is_some() && name == "identifier" && modifier.is_none() => {
-                let id = self.own_identifier(value)?;
-                Ok(("_id".into(), vec![Value::Id(self.name(person, id))]))
+                Ok(("_id".into(), vec![Value::Id(self.identified(person, value)?)]))
             }
-            _ if is_personal && name == "identifier" => Err(Rejected::Forbidden(format!(
-                "{} cannot be searched by `identifier` here",
-                of_type.name
-            ))),
+            _ if person.is_some() && name == "identifier" => {
+                Err(invalid("`identifier` takes no modifier for a person"))
+            }
             _ if person.is_some() && name == "_id" && modifier.is_none() => Ok((
                 name.into(),
                 value.split(',').map(|id| Value::Id(self.name(person, id))).collect(),
@@ -153,8 +167,7 @@ impl Reader<'_> {
                 .iter()
                 .any(|other| targets.allow(other));
             return Ok(if may_be_person || may_be_relative {
-                let id = self.own_identifier(value)?;
-                Value::Reference(self.name(None, id))
+                Value::Reference(self.identified(None, value)?)
             } else {
                 Value::Plain(value.to_owned())
             });

@@ -13,6 +13,16 @@ impl Crossing {
         admits(&People::new(self), resource)
     }
 
+    /// Whether it is also another patient's, as a Group or an Account can be.
+    pub(crate) fn is_shared_with_others(&self, resource: Node<'_>) -> bool {
+        owners(&People::new(self), resource).iter().any(is_other_patient)
+    }
+
+    /// Whether a reference is to a patient who is not this one.
+    pub(crate) fn is_to_other_patient(&self, reference: Node<'_>) -> bool {
+        is_other_patient(&People::new(self).of(reference))
+    }
+
     /// Whether it names its patient by national number, which the gateway cannot compare.
     pub(super) fn may_be_the_patients(&self, resource: Node<'_>) -> bool {
         owners(&People::new(self), resource).iter().any(|who| {

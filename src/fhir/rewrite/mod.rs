@@ -7,11 +7,13 @@
 
 mod admit;
 mod escapes;
+mod inbound;
 mod known;
 mod labels;
 mod narrative;
 mod outbound;
 mod people;
+mod restore;
 mod results;
 mod survey;
 #[cfg(test)]
@@ -19,14 +21,16 @@ mod tests;
 mod text;
 
 use serde::{Deserialize, Serialize};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::reference::{Handle, Identifier};
 use super::section::Coverage;
 use super::url::{Address, Base};
 use crate::id::{CallerId, Person, Systems, TargetId};
+pub(crate) use inbound::{Inbound, Links, people_named};
 pub(crate) use outbound::Rewriter;
+pub(crate) use restore::restore;
 pub(crate) use results::{Fate, repository_warning};
 pub(crate) use survey::Survey;
 
@@ -56,6 +60,8 @@ pub(crate) struct Crossing {
     pub(crate) coverage: Coverage,
     /// The practitioners met so far. `None` is one who has no global ID.
     pub(crate) practitioners: HashMap<Handle, Option<Person<CallerId>>>,
+    /// In a transaction, the `fullUrl`s of resources that are yet to be created.
+    pub(crate) unborn: BTreeSet<String>,
 }
 
 impl Crossing {

@@ -116,11 +116,20 @@ impl<'t> Rewriter<'_, 't> {
     }
 
     fn visit(&self, node: Node<'t>, mut prose: Prose, edits: &mut Edits) {
-        if edits.settles(node) {
-            return;
+        if !edits.settles(node) {
+            prose = self.apply_rule(node, prose, edits);
         }
+        // In XML, a primitive that is given a new value keeps its extensions.
+        if !edits.settles(node) || node.holds().is_primitive() {
+            node.children().for_each(|child| self.visit(child, prose, edits));
+        }
+    }
+
+    /// The rule for one element. Gives what kind of text a narrative inside it is.
+    fn apply_rule(&self, node: Node<'t>, mut prose: Prose, edits: &mut Edits) -> Prose {
         if node.element().is_none() && self.scrubber.scrub(node.name(), Prose::Free).is_some() {
-            return edits.remove(node);
+            edits.remove(node);
+            return prose;
         }
         match node.holds() {
             Holds::Resource => {
@@ -144,15 +153,14 @@ impl<'t> Rewriter<'_, 't> {
             Holds::Xhtml => self.value(node, prose, edits),
             Holds::Text if node.name() == "reference" => self.value(node, Prose::Url, edits),
             Holds::Code if node.name() == "id" => self.value(node, Prose::Url, edits),
+            Holds::Text if node.element().is_none() => self.value(node, prose, edits),
             Holds::Text => self.value(node, Prose::Free, edits),
             Holds::Url if names_a_definition(node) => self.value(node, Prose::Code, edits),
             Holds::Url => self.value(node, Prose::Url, edits),
             Holds::Code => self.value(node, Prose::Code, edits),
             Holds::Identifier | Holds::Structure | Holds::Base64 => {}
         }
-        if !edits.settles(node) {
-            node.children().for_each(|child| self.visit(child, prose, edits));
-        }
+        prose
     }
 
     fn is_national(&self, coding: Node<'_>) -> bool {
@@ -175,7 +183,9 @@ impl<'t> Rewriter<'_, 't> {
                 if !is_contained {
                     edits.set(node, "id", person.id.as_str());
                 }
-                edits.set(node, "identifier", self.identifier_of(person));
+                if !node.all("identifier").any(|restored| edits.settles(restored)) {
+                    edits.set(node, "identifier", self.identifier_of(person));
+                }
             }
             None if matches!(who, Who::OtherPatient(_)) => {
                 let kept = |child: &Node<'_>| {
@@ -220,6 +230,8 @@ impl<'t> Rewriter<'_, 't> {
         let display = self.display(node, &who);
         match (&who, person) {
             (Who::Nobody, _) => return,
+            // Restored, in an update, to what the repository has.
+            _ if node.child("reference").is_some_and(|literal| edits.settles(literal)) => return,
             (Who::OtherPatient(_), _) if form.is_inside => edits.remove_all(node, "display"),
             (Who::OtherPatient(_), _) => return mask(node, edits),
             (Who::OtherPerson, _) => {}

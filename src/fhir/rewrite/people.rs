@@ -65,6 +65,15 @@ impl<'a, 't> People<'a, 't> {
         Self { crossing, entries: OnceCell::new() }
     }
 
+    /// Whom any element stands for.
+    pub(super) fn of(&self, node: Node<'t>) -> Who {
+        match node.holds() {
+            Holds::Reference => self.reference(node).0,
+            Holds::Resource => self.resource(node),
+            _ => Who::Nobody,
+        }
+    }
+
     pub(super) fn reference(&self, node: Node<'t>) -> (Who, Form) {
         let targets = node.element().map(|element| element.targets).unwrap_or_default();
         let declared = node.text("type");
@@ -73,6 +82,9 @@ impl<'a, 't> People<'a, 't> {
         let Some(literal) = node.text("reference") else {
             return (self.by_identifier(node, declared, targets), Form::default());
         };
+        if self.crossing.unborn.contains(&*literal) {
+            return (Who::Nobody, Form::default());
+        }
         match reference::parse(&literal, &self.crossing.repository) {
             Literal::Contained(id) => {
                 let who =

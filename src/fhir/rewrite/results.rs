@@ -2,6 +2,7 @@
 
 use super::{Crossing, Rewriter};
 use crate::fhir::outcome::warning_entry;
+use crate::fhir::ownership::{self, Rule};
 use crate::fhir::request::Shape;
 use crate::fhir::tree::{Edits, Node};
 
@@ -28,8 +29,12 @@ pub(crate) fn repository_warning() -> serde_json::Value {
 
 impl Crossing {
     /// Each entry of a Bundle, with its fate. `searched` is the type searched for, which tells
-    /// a match where the entry does not say.
-    pub(crate) fn screen<'t>(&self, bundle: Node<'t>, searched: &str) -> Vec<(Node<'t>, Fate)> {
+    /// a match where the entry does not say, or `None` for all of the patient's.
+    pub(crate) fn screen<'t>(
+        &self,
+        bundle: Node<'t>,
+        searched: Option<&str>,
+    ) -> Vec<(Node<'t>, Fate)> {
         let mut fates: Vec<_> =
             bundle.all("entry").map(|entry| (entry, self.fate(entry, searched))).collect();
         let crossing = fates.iter().filter(|(_, fate)| matches!(fate, Fate::Crosses { .. }));
@@ -47,7 +52,7 @@ impl Crossing {
         fates
     }
 
-    fn fate(&self, entry: Node<'_>, searched: &str) -> Fate {
+    fn fate(&self, entry: Node<'_>, searched: Option<&str>) -> Fate {
         let Some(resource) = entry.child("resource") else {
             return Fate::Withheld { is_match: true };
         };
@@ -59,7 +64,10 @@ impl Crossing {
             return if is_chatter { Fate::Withheld { is_match: false } } else { Fate::Warning };
         }
         let mode = entry.child("search").and_then(|search| search.text("mode"));
-        let is_match = mode.map_or(resource.type_name() == searched, |mode| mode == "match");
+        let is_match = match searched {
+            Some(searched) => mode.map_or(resource.type_name() == searched, |mode| mode == "match"),
+            None => ownership::rule(resource.type_name()) != Some(Rule::Shared),
+        };
         match self.admits(resource) {
             true => Fate::Crosses { is_match },
             false if is_match && self.may_be_the_patients(resource) => Fate::Warning,

@@ -23,7 +23,6 @@ pub(crate) struct Element {
     pub(crate) type_name: &'static str,
     pub(crate) holds: Holds,
     /// Its place among its siblings, which XML must keep.
-    #[cfg_attr(not(test), expect(dead_code, reason = "JSON has no order"))]
     pub(crate) order: usize,
     flags: &'static str,
     pub(crate) targets: Targets,
@@ -68,7 +67,6 @@ pub(crate) fn named(name: &str) -> Option<&'static Type> {
 }
 
 /// Every resource type, by name.
-#[cfg(test)]
 pub(crate) fn resources() -> Vec<&'static Type> {
     let mut all: Vec<_> = TYPES.values().filter(|found| found.is_resource).collect();
     all.sort_by_key(|found| found.name);

@@ -10,8 +10,8 @@ use crate::fhir::schema::Element;
 #[derive(Default)]
 pub(crate) struct Edits {
     /// `None` removes the element.
-    changes: FxHashMap<u32, Option<Value>>,
-    additions: FxHashMap<u32, Vec<(&'static str, Value)>>,
+    changes: FxHashMap<u32, Option<String>>,
+    additions: FxHashMap<u32, Vec<(&'static str, String)>>,
     /// Slots with a change somewhere inside.
     touched: FxHashSet<u32>,
 }
@@ -23,16 +23,26 @@ impl Edits {
     }
 
     pub(crate) fn replace(&mut self, node: Node<'_>, content: impl Into<Value>) {
-        self.change(node, Some(content.into()));
+        self.replace_text(node, content.into().to_string());
+    }
+
+    /// Like [`Self::replace`], with JSON text, whose decimals stay as they are written.
+    pub(crate) fn replace_text(&mut self, node: Node<'_>, content: String) {
+        self.change(node, Some(content));
     }
 
     /// Adds an element, after any others of its name.
     pub(crate) fn add(&mut self, parent: Node<'_>, name: &'static str, content: impl Into<Value>) {
+        self.add_text(parent, name, content.into().to_string());
+    }
+
+    /// Like [`Self::add`], with JSON text.
+    pub(crate) fn add_text(&mut self, parent: Node<'_>, name: &'static str, content: String) {
         let list = parent
             .members()
             .find(|member| member.name() == name && member.slot().shape == Shape::Array);
         let host = list.unwrap_or(parent);
-        self.additions.entry(host.at).or_default().push((name, content.into()));
+        self.additions.entry(host.at).or_default().push((name, content));
         self.touched.insert(host.at);
         self.touch(host);
     }
@@ -66,7 +76,7 @@ impl Edits {
         self.changes.contains_key(&node.at)
     }
 
-    fn change(&mut self, node: Node<'_>, content: Option<Value>) {
+    fn change(&mut self, node: Node<'_>, content: Option<String>) {
         self.changes.insert(node.at, content);
         self.touch(node);
     }
@@ -84,22 +94,27 @@ impl Edits {
         match self.changes.get(&node.at) {
             Some(content) => content.is_none(),
             None => {
+                let mut content = node
+                    .members()
+                    .filter(|member| !matches!(member.slot().shape, Shape::Close | Shape::Comment));
                 self.touches(node)
                     && self.added(node).is_empty()
-                    && node.members().all(|member| self.removes(member))
+                    && content.all(|member| self.removes(member))
             }
         }
     }
 
-    pub(super) fn replacement(&self, node: Node<'_>) -> Option<&Value> {
-        self.changes.get(&node.at)?.as_ref()
+    /// The JSON text that takes the element's place.
+    pub(crate) fn replacement(&self, node: Node<'_>) -> Option<&str> {
+        self.changes.get(&node.at)?.as_deref()
     }
 
-    pub(super) fn touches(&self, node: Node<'_>) -> bool {
+    /// Whether something inside the element has changed.
+    pub(crate) fn touches(&self, node: Node<'_>) -> bool {
         self.touched.contains(&node.at)
     }
 
-    pub(super) fn added(&self, node: Node<'_>) -> &[(&'static str, Value)] {
+    pub(super) fn added(&self, node: Node<'_>) -> &[(&'static str, String)] {
         self.additions.get(&node.at).map_or(&[], Vec::as_slice)
     }
 }

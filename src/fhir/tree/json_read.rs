@@ -5,11 +5,12 @@
 
 use std::collections::HashSet;
 
-use super::{MAX_NODES, Malformed, Node, Shape, Slot, Span, Tree};
+use super::{Format, MAX_NODES, Malformed, Node, Shape, Slot, Span, Tree};
 
 pub(super) fn read(source: &str, nesting: usize) -> Result<Tree<'_>, Malformed> {
     let tree = Tree {
         source,
+        format: Format::Json,
         slots: Vec::with_capacity((source.len() / 32).min(1 << 16)),
         names: String::new(),
     };

@@ -6,7 +6,7 @@ use super::{Edits, Node, Shape, Span};
 
 pub(super) fn write(node: Node<'_>, edits: &Edits, out: &mut String) {
     if let Some(content) = edits.replacement(node) {
-        let _ = write!(out, "{content}");
+        out.push_str(content);
     } else if edits.touches(node) {
         write_members(node, edits, out);
     } else {
@@ -39,8 +39,7 @@ fn write_members(node: Node<'_>, edits: &Edits, out: &mut String) {
     while let Some((name, _)) = added.first() {
         let (items, rest) =
             added.split_at(added.iter().take_while(|(other, _)| other == name).count());
-        let items =
-            items.iter().map(|(_, content)| content.to_string()).collect::<Vec<_>>().join(",");
+        let items = items.iter().map(|(_, content)| content.as_str()).collect::<Vec<_>>().join(",");
         let comma = if is_empty { "" } else { "," };
         let element = node.element_named(name);
         let _ = match node.slot().shape {

@@ -8,12 +8,19 @@ mod json_read;
 mod json_write;
 #[cfg(test)]
 mod tests;
+mod to_json;
+mod to_xml;
 mod typing;
+mod xhtml;
+mod xml_read;
+mod xml_write;
 
 use std::borrow::Cow;
 
+use super::media::Format;
 use super::schema::{Element, Holds, Type};
 pub(crate) use edit::Edits;
+pub(crate) use to_xml::DECLARATION as XML_DECLARATION;
 
 /// Why a document cannot be read. None of these quotes it.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,6 +41,10 @@ pub(crate) enum Malformed {
     Shape(&'static str),
     #[error("it is not a FHIR resource of the expected type")]
     NotFhir,
+    #[error("it has a DTD, which is never read")]
+    Dtd,
+    #[error("it has a member whose name XML cannot hold")]
+    Untranslatable,
 }
 
 /// Bounds the index, which a document of tiny elements would make larger than itself.
@@ -41,6 +52,7 @@ const MAX_NODES: usize = 4_000_000;
 
 pub(crate) struct Tree<'s> {
     source: &'s str,
+    format: Format,
     slots: Vec<Slot>,
     /// Member names that were written with escapes, decoded.
     names: String,
@@ -61,6 +73,17 @@ enum Shape {
     EscapedText,
     Literal,
     Null,
+    // The rest are XML's, where an element with children or without is an `Object`.
+    /// A resource's tag, which reads as its `resourceType`.
+    Tag,
+    Attribute,
+    /// The `value` attribute. Not an element itself: it is the value of the one around it.
+    Value,
+    Xhtml,
+    /// A comment or a processing instruction, which the rules treat as free text.
+    Comment,
+    /// The end of an element's content. Not an element itself.
+    Close,
 }
 
 /// Slots stand in document order, so a subtree is the range from a slot to its `after`.
@@ -86,6 +109,12 @@ pub(crate) struct Node<'t> {
     at: u32,
 }
 
+impl Shape {
+    fn is_element(self) -> bool {
+        !matches!(self, Self::Array | Self::Value | Self::Close)
+    }
+}
+
 impl Span {
     fn new(start: usize, end: usize) -> Self {
         Self { start: start as u32, end: end as u32 }
@@ -108,17 +137,40 @@ impl<'s> Tree<'s> {
         nesting: usize,
         assumed: Option<&'static Type>,
     ) -> Result<Self, Malformed> {
-        let source = str::from_utf8(bytes).map_err(|_| Malformed::Encoding)?;
-        if u32::try_from(source.len()).is_err() {
-            return Err(Malformed::Size(u32::MAX as usize));
-        }
-        let mut tree = json_read::read(source, nesting)?;
+        let mut tree = Self::parse_untyped(bytes, nesting)?;
         typing::assign(&mut tree, assumed)?;
         Ok(tree)
     }
 
+    /// Reads the syntax alone. No element has a type, so no rule may be applied to it.
+    pub(crate) fn parse_untyped(bytes: &'s [u8], nesting: usize) -> Result<Self, Malformed> {
+        let source = str::from_utf8(bytes).map_err(|_| Malformed::Encoding)?;
+        if u32::try_from(source.len()).is_err() {
+            return Err(Malformed::Size(u32::MAX as usize));
+        }
+        match Format::of(bytes) {
+            Format::Json => json_read::read(source, nesting),
+            Format::Xml => xml_read::read(source, nesting),
+        }
+    }
+
     pub(crate) fn root(&self) -> Node<'_> {
         Node { tree: self, at: 0 }
+    }
+
+    /// The document in this format.
+    pub(crate) fn to_format(&self, format: Format) -> Result<String, Malformed> {
+        match (self.format, format) {
+            (Format::Json, Format::Xml) => to_xml::document(self.root()),
+            (Format::Xml, Format::Json) => to_json::object(self.root()),
+            _ => Ok(self.write(&Edits::default())),
+        }
+    }
+
+    /// The elements of a JSON document as XML, with no tag around them.
+    pub(crate) fn to_xml_content(&self) -> Result<String, Malformed> {
+        let mut out = String::new();
+        to_xml::children(self.root(), "", &mut out).map(|()| out)
     }
 
     /// The document with `edits` made.
@@ -147,6 +199,18 @@ impl<'t> Node<'t> {
         Self { tree: self.tree, at }
     }
 
+    /// Where it ends, with any closing quote or bracket.
+    fn end(self) -> u32 {
+        let Slot { shape, start, value, .. } = *self.slot();
+        value.end
+            + match shape {
+                Shape::Attribute | Shape::Value => 1,
+                Shape::Comment if value.start - start == 2 => 2,
+                Shape::Comment => 3,
+                _ => 0,
+            }
+    }
+
     /// The slots directly inside, arrays not looked into.
     fn members(self) -> impl Iterator<Item = Self> {
         let end = self.slot().after;
@@ -156,6 +220,9 @@ impl<'t> Node<'t> {
 
     pub(crate) fn name(self) -> &'t str {
         let slot = self.slot();
+        if slot.shape == Shape::Tag {
+            return "resourceType";
+        }
         slot.name.of(if slot.name_is_decoded { &self.tree.names } else { self.tree.source })
     }
 
@@ -173,7 +240,7 @@ impl<'t> Node<'t> {
     pub(crate) fn holds(self) -> Holds {
         match (self.element(), self.slot().of_type) {
             (Some(element), _) => element.holds,
-            _ if self.slot().shape != Shape::Object => Holds::Text,
+            _ if self.slot().shape != Shape::Object || self.value().is_some() => Holds::Text,
             _ if self.at == 0 || self.child("resourceType").is_some() => Holds::Resource,
             (None, Some(guessed)) if guessed.name == "Reference" => Holds::Reference,
             (None, Some(guessed)) if guessed.name == "Identifier" => Holds::Identifier,
@@ -191,10 +258,16 @@ impl<'t> Node<'t> {
         let Slot { shape, value, .. } = *self.slot();
         let raw = value.of(self.tree.source);
         match shape {
-            Shape::Literal => Some(raw.into()),
+            Shape::Literal | Shape::Tag | Shape::Xhtml | Shape::Comment => Some(raw.into()),
+            Shape::Attribute | Shape::Value => xml_read::decode(raw),
+            Shape::Object if self.tree.format == Format::Xml => {
+                let mut attributes =
+                    self.members().take_while(|member| member.slot().shape != Shape::Object);
+                attributes.find(|member| member.slot().shape == Shape::Value)?.value()
+            }
             Shape::Text => raw.get(1..raw.len() - 1).map(Cow::from),
             Shape::EscapedText => serde_json::from_str::<String>(raw).ok().map(Cow::from),
-            Shape::Object | Shape::Array | Shape::Null => None,
+            Shape::Object | Shape::Array | Shape::Null | Shape::Close => None,
         }
     }
 
@@ -212,7 +285,7 @@ impl<'t> Node<'t> {
     pub(crate) fn children(self) -> impl Iterator<Item = Self> {
         let end = self.slot().after;
         let from = move |at: u32| {
-            (at..end).map(|at| self.to(at)).find(|node| node.slot().shape != Shape::Array)
+            (at..end).map(|at| self.to(at)).find(|node| node.slot().shape.is_element())
         };
         std::iter::successors(from(self.at + 1), move |child| from(child.slot().after))
     }
@@ -222,7 +295,9 @@ impl<'t> Node<'t> {
     }
 
     pub(crate) fn child(self, name: &str) -> Option<Self> {
-        let member = self.members().find(|member| member.name() == name)?;
+        let member = self
+            .members()
+            .find(|member| member.name() == name && member.slot().shape != Shape::Value)?;
         if member.slot().shape == Shape::Array { member.children().next() } else { Some(member) }
     }
 
@@ -239,7 +314,7 @@ impl<'t> Node<'t> {
     }
 
     pub(crate) fn parent(self) -> Option<Self> {
-        self.enclosing().find(|node| node.slot().shape != Shape::Array)
+        self.enclosing().find(|node| node.slot().shape.is_element())
     }
 
     pub(crate) fn ancestors(self) -> impl Iterator<Item = Self> {
@@ -255,12 +330,15 @@ impl<'t> Node<'t> {
     /// This element and all inside it, in document order.
     pub(crate) fn descendants(self) -> impl Iterator<Item = Self> {
         let nodes = (self.at..self.slot().after).map(move |at| self.to(at));
-        nodes.filter(|node| node.slot().shape != Shape::Array)
+        nodes.filter(|node| node.slot().shape.is_element())
     }
 
     /// Appends this element's content, with `edits` made.
     pub(crate) fn write(self, edits: &Edits, out: &mut String) {
-        json_write::write(self, edits, out);
+        match self.tree.format {
+            Format::Json => json_write::write(self, edits, out),
+            Format::Xml => xml_write::write(self, edits, out),
+        }
     }
 
     pub(crate) fn to_text(self, edits: &Edits) -> String {
@@ -273,5 +351,13 @@ impl<'t> Node<'t> {
 impl PartialEq for Node<'_> {
     fn eq(&self, other: &Self) -> bool {
         self.at == other.at && std::ptr::eq(self.tree, other.tree)
+    }
+}
+
+/// Any FHIR document as JSON, which it may be already.
+pub(crate) fn as_json(bytes: Vec<u8>, nesting: usize) -> Result<Vec<u8>, Malformed> {
+    match Format::of(&bytes) {
+        Format::Json => Ok(bytes),
+        Format::Xml => Ok(Tree::parse(&bytes, nesting)?.to_format(Format::Json)?.into_bytes()),
     }
 }

@@ -84,3 +84,74 @@ proptest! {
         prop_assert_eq!(parse(&text).is_ok(), theirs.is_ok());
     }
 }
+
+fn xml(content: &str) -> String {
+    format!("<f:Patient xmlns:f='http://hl7.org/fhir'>{content}</f:Patient>")
+}
+
+#[test]
+fn xml_that_another_reader_could_take_differently_is_refused() {
+    for (text, error) in [
+        (format!("<!DOCTYPE x>{}", xml("")), Some(Malformed::Dtd)),
+        (xml("<f:id value='1'/><f:id value='2'/>"), Some(Malformed::Shape("id"))),
+        (
+            xml("<f:managingOrganization value='Patient/2'/>"),
+            Some(Malformed::Shape("managingOrganization")),
+        ),
+        (xml("<f:name><f:Patient/></f:name>"), Some(Malformed::Shape("name"))),
+        (xml("<id value='1'/>"), Some(Malformed::NotFhir)),
+        (xml("<f:id value='&nbsp;'/>"), None),
+        (xml("<f:id value='1' value='2'/>"), None),
+        (xml("<f:id>1</f:id>"), None),
+        (xml("<f:contained><f:Basic/><f:Basic/></f:contained>"), None),
+        (xml("") + &xml(""), None),
+        (xml("<f:name>"), None),
+        (xml(&"<f:extension>".repeat(9)), Some(Malformed::Nesting(8))),
+    ] {
+        let found = parse(&text).err().unwrap();
+        assert!(
+            error.map_or(matches!(found, Malformed::Syntax(_)), |error| error == found),
+            "{text}: {found}"
+        );
+    }
+}
+
+#[test]
+fn xml_edits_keep_prefixes_extensions_and_r4s_order() {
+    let extension = "<f:extension url='urn:x'><f:valueCode value='y'/></f:extension>";
+    let text = xml(&format!(
+        "\n <f:id value='1'>{extension}</f:id>\n <f:meta/> <!-- c --> <f:active value='true'/>\n <f:gender value='male'/>"
+    ));
+    let tree = parse(&text).unwrap();
+    let (root, mut edits) = (tree.root(), Edits::default());
+    edits.set(root, "id", "<2>");
+    edits.add(root, "birthDate", "2000");
+    edits.add(root, "identifier", json!({"value": "v", "system": "s"}));
+    edits.add(root.child("meta").unwrap(), "versionId", "3");
+    edits.remove_all(root, "gender");
+    let identifier = "<f:identifier><f:system value=\"s\"/><f:value value=\"v\"/></f:identifier>";
+    let expected = format!(
+        "\n <f:id value=\"&lt;2&gt;\">{extension}</f:id>\n <f:meta><f:versionId value=\"3\"/></f:meta> <!-- c --> {identifier}<f:active value='true'/><f:birthDate value=\"2000\"/>"
+    );
+    assert_eq!(tree.write(&edits), xml(&expected));
+}
+
+#[test]
+fn json_and_xml_convert_both_ways_with_nothing_lost() {
+    let json = r#"{"resourceType":"Patient","text":{"status":"additional","div":"<div xmlns=\"http://www.w3.org/1999/xhtml\">a &amp; <b>b</b></div>"},"extension":[{"url":"urn:x","valueDecimal":1.50}],"active":true,"name":[{"id":"n","given":["a\nb",null],"_given":[null,{"extension":[{"url":"urn:y","valueCode":"z"}]}]}]}"#;
+    let as_xml = parse(json).unwrap().to_format(Format::Xml).unwrap();
+    assert!(
+        as_xml.contains(r#"<name id="n"><given value="a&#10;b"/><given><extension url="urn:y">"#),
+        "{as_xml}"
+    );
+    assert_eq!(parse(&as_xml).unwrap().to_format(Format::Json).unwrap(), json);
+}
+
+#[test]
+fn a_narrative_cannot_add_elements_to_the_xml_around_it() {
+    let json =
+        json!({"resourceType": "Patient", "text": {"div": "<div/></text><id value='2'/><text>"}})
+            .to_string();
+    let as_xml = parse(&json).unwrap().to_format(Format::Xml).unwrap();
+    assert!(parse(&as_xml).unwrap().root().child("id").is_none());
+}

@@ -1,6 +1,6 @@
 //! Gives each slot its meaning in R4, and refuses shapes that the rules would misread.
 
-use super::{Malformed, Node, Shape, Tree};
+use super::{Format, Malformed, Node, Shape, Tree};
 use crate::fhir::schema::{self, Element, Holds, Type};
 
 type Meaning = (Option<&'static Element>, Option<&'static Type>);
@@ -9,9 +9,17 @@ pub(super) fn assign(tree: &mut Tree<'_>, assumed: Option<&'static Type>) -> Res
     for at in 0..tree.slots.len() {
         let node = Node { tree, at: at as u32 };
         let meaning = match node.parent() {
+            Some(_)
+                if matches!(node.slot().shape, Shape::Value | Shape::Close | Shape::Comment) =>
+            {
+                continue;
+            }
             Some(parent) => meaning(node, parent)?,
             None => (None, root_type(node, assumed)?),
         };
+        if node.tree.format == Format::Xml {
+            check_xml(node, meaning)?;
+        }
         if let Some(slot) = tree.slots.get_mut(at) {
             (slot.element, slot.of_type) = meaning;
         }
@@ -34,14 +42,19 @@ fn root_type(
 fn meaning(node: Node<'_>, parent: Node<'_>) -> Result<Meaning, Malformed> {
     let (name, shape) = (node.name(), node.slot().shape);
     let Some(element) = parent.element_named(name) else {
-        if name == "resourceType" && !matches!(shape, Shape::Text | Shape::EscapedText) {
+        if name == "resourceType" && !matches!(shape, Shape::Text | Shape::EscapedText | Shape::Tag)
+        {
             return Err(Malformed::Shape("resourceType"));
         }
         return Ok((None, guess(node)));
     };
     let fits = match shape {
         Shape::Array => element.repeats() && node.slot().parent == parent.at,
+        Shape::Object if node.tree.format == Format::Xml => element.holds != Holds::Xhtml,
         Shape::Object => !element.holds.is_primitive(),
+        Shape::Xhtml => element.holds == Holds::Xhtml,
+        Shape::Attribute => matches!(name, "id" | "url") && element.holds.is_primitive(),
+        Shape::Tag | Shape::Value | Shape::Comment | Shape::Close => false,
         Shape::Null => true,
         Shape::Text | Shape::EscapedText => element.holds.is_primitive(),
         Shape::Literal => {
@@ -53,10 +66,37 @@ fn meaning(node: Node<'_>, parent: Node<'_>) -> Result<Meaning, Malformed> {
         (Shape::Object, Holds::Resource) => {
             schema::resource(&node.text("resourceType").ok_or(Malformed::Shape(element.name))?)
         }
+        (Shape::Object, holds) if holds.is_primitive() => schema::named("Element"),
         (Shape::Object, _) => schema::named(element.type_name),
         _ => None,
     };
     Ok((Some(element), of_type))
+}
+
+/// What JSON's own syntax would have ruled out: a value on a structure, a resource's tag
+/// where none belongs, and twice an element that comes once.
+fn check_xml(node: Node<'_>, (element, of_type): Meaning) -> Result<(), Malformed> {
+    let is_resource = node.members().any(|member| member.slot().shape == Shape::Tag);
+    let is_structure = is_resource || element.is_some_and(|element| !element.holds.is_primitive());
+    let is_misplaced =
+        is_resource && element.is_some_and(|element| element.holds != Holds::Resource);
+    if is_misplaced
+        || (is_structure && node.members().any(|member| member.slot().shape == Shape::Value))
+    {
+        return Err(Malformed::Shape(element.map_or("resourceType", |element| element.name)));
+    }
+    let mut met = Vec::new();
+    for single in node
+        .children()
+        .filter_map(|child| of_type?.element(child.name()))
+        .filter(|element| !element.repeats())
+    {
+        if met.contains(&single.order) {
+            return Err(Malformed::Shape(single.name));
+        }
+        met.push(single.order);
+    }
+    Ok(())
 }
 
 /// The type of an element that R4 does not know, such as one from a later release.
@@ -64,6 +104,8 @@ fn guess(node: Node<'_>) -> Option<&'static Type> {
     let has_text = |name| node.text(name).is_some();
     if node.slot().shape != Shape::Object {
         None
+    } else if node.value().is_some() {
+        schema::named("Element")
     } else if let Some(name) = node.text("resourceType") {
         schema::resource(&name)
     } else if has_text("reference") {

@@ -1,9 +1,13 @@
 //! Fetches what a granted request needs, checks it against the grant, and rewrites it
 //! into the caller's IDs. The response is built anew, so nothing crosses by default.
 
+mod binary;
+mod commit;
 mod compose;
 mod exchange;
-mod links;
+mod gather;
+mod headers;
+mod prepare;
 mod read;
 mod relay;
 mod windows;
@@ -13,8 +17,10 @@ use std::sync::Arc;
 use super::Gateway;
 use super::forward::Forward;
 use super::issue::Granted;
-use super::step::{Next, Outcome};
-use crate::fhir::request::Interaction;
+use super::route::Task;
+use super::step::{Next, Outcome, Response};
+use crate::fhir::request::{Interaction, Listing, Shape};
+pub(super) use compose::Share;
 use exchange::Exchange;
 
 pub(super) async fn release(
@@ -23,13 +29,29 @@ pub(super) async fn release(
     next: impl Next<Forward>,
 ) -> Outcome {
     let granted = Arc::new(granted);
-    let exchange = Exchange::new(gateway, granted.clone(), next);
-    let parsed = granted.parsed();
-    let is_composed = granted.issued().grant.coverage.is_partial()
-        || parsed.link.as_ref().is_some_and(|link| link.cursor.skip.is_some());
+    let (exchange, parsed) = (Exchange::new(gateway, granted.clone(), next), granted.parsed());
     match &parsed.request.interaction {
         Interaction::Read(instance) => read::read(exchange, instance).await,
-        Interaction::Search(search) if is_composed => compose::compose(exchange, search).await,
-        Interaction::Search(search) => relay::relay(exchange, search).await,
+        Interaction::Binary(instance) => binary::binary(exchange, instance).await,
+        Interaction::Write(writes) => commit::commit(exchange, writes).await,
+        Interaction::Identify => {
+            let patient = &granted.issued().patient;
+            Ok(Response::new(serde_json::json!(patient.local_ids.first()).to_string().into()))
+        }
+        Interaction::Search(search) => {
+            if let Listing::History(instance) = &search.listing {
+                exchange.current(instance).await?;
+            }
+            let is_composed = exchange.crossing.coverage.is_partial()
+                || matches!(parsed.routed.task, Task::Share)
+                || parsed.routed.cursor().is_some_and(|cursor| cursor.skip.is_some())
+                || (parsed.request.shape == Shape::Count
+                    && !matches!(search.listing, Listing::Matches(..)));
+            if is_composed {
+                compose::compose(exchange, search).await
+            } else {
+                relay::relay(exchange, search).await
+            }
+        }
     }
 }

@@ -1,30 +1,28 @@
 //! One resource, by its id.
 
-use http::{HeaderMap, HeaderValue, Response, header};
+use http::{HeaderMap, StatusCode, header};
 
-use super::exchange::Exchange;
-use crate::fhir::request::Instance;
-use crate::fhir::rewrite::Rewriter;
+use super::exchange::{Exchange, Fetched};
+use super::headers;
+use crate::fhir::request::{Instance, Submission};
 use crate::fhir::tree::{Edits, Malformed, Tree};
 use crate::fhir::url;
-use crate::gateway::answer::fhir_response;
+use crate::gateway::format::fhir;
 use crate::gateway::forward::Forward;
 use crate::gateway::refusal::Refusal;
-use crate::gateway::step::{Next, Outcome};
-use crate::net::body::Body;
+use crate::gateway::step::{Next, Outcome, Response};
 
 pub(super) async fn read<N: Next<Forward>>(
     mut exchange: Exchange<N>,
     instance: &Instance,
 ) -> Outcome {
-    let path = instance.path(&exchange.granted.names());
-    let mut fetched = exchange.fetch(path.clone()).await?;
-    if let Some(version) = &instance.version {
+    let (granted, id) = (exchange.granted.clone(), instance.id(&exchange.granted.names()));
+    if instance.version.is_some() {
         // What was filed under the wrong patient, and has since been moved, stays moved.
-        exchange.admit(instance, fetched.body())?;
-        fetched = exchange.fetch(format!("{path}/_history/{}", url::segment(version))).await?;
+        exchange.current(instance).await?;
     }
-    let tree = exchange.admit(instance, fetched.body())?;
+    let fetched = exchange.fetch(exchange.versioned_path(instance)).await?;
+    let tree = exchange.admit(instance.of_type.name, &id, fetched.body())?;
     let survey = exchange.crossing.survey([tree.root()]);
     exchange.translate(&survey).await?;
 
@@ -33,61 +31,64 @@ pub(super) async fn read<N: Next<Forward>>(
         return Err(Refusal::refused());
     }
     rewriter.rewrite(tree.root(), &mut edits);
-    exchange.granted.parsed().request.shape.apply(tree.root(), true, &mut edits);
-    let mut response = fhir_response(Body::from(tree.write(&edits)));
-    response.headers_mut().extend(exchange.allowed_headers(fetched.headers(), &rewriter));
-    Ok(response)
+    granted.parsed().request.shape.apply(tree.root(), true, &mut edits);
+    let headers = headers::allowed(fetched.headers(), &exchange.crossing, &rewriter);
+    Ok(conditionally(&granted.parsed().routed.submission, fhir(tree.write(&edits)), headers))
+}
+
+/// The response with these headers, or a 304 if the client has that version. The gateway
+/// decides this itself, since a 304 from the repository would show nothing to check.
+pub(super) fn conditionally(
+    asked: &Submission,
+    mut response: Response,
+    headers: HeaderMap,
+) -> Response {
+    let text = |name| headers.get(name)?.to_str().ok();
+    let modified =
+        text(header::LAST_MODIFIED).and_then(|date| httpdate::parse_http_date(date).ok());
+    let is_current = match &asked.if_none_match {
+        Some(tags) => text(header::ETAG).is_some_and(|tag| headers::lists_tag(tags, tag)),
+        None => {
+            modified.zip(asked.if_modified_since).is_some_and(|(modified, since)| modified <= since)
+        }
+    };
+    if is_current {
+        response = Response::default();
+        *response.status_mut() = StatusCode::NOT_MODIFIED;
+    }
+    response.headers_mut().extend(headers);
+    response
 }
 
 impl<N: Next<Forward>> Exchange<N> {
-    async fn fetch(&self, path: String) -> Result<Response<Vec<u8>>, Refusal> {
-        let response = self.get(path, Refusal::refused).await?;
-        Ok(self
-            .granted
-            .parsed()
-            .repository
-            .client
-            .read(response, self.limits().resource_bytes)
-            .await?)
+    pub(super) fn versioned_path(&self, instance: &Instance) -> String {
+        let version =
+            instance.version.as_ref().map(|version| format!("/_history/{}", url::segment(version)));
+        instance.path(&self.granted.names()) + &version.unwrap_or_default()
+    }
+
+    /// The current version, if it may cross.
+    pub(super) async fn current(&self, instance: &Instance) -> Result<Fetched, Refusal> {
+        self.admitted(instance.of_type.name, &instance.id(&self.granted.names())).await
+    }
+
+    pub(super) async fn admitted(&self, type_name: &str, id: &str) -> Result<Fetched, Refusal> {
+        let fetched = self.fetch(format!("/{type_name}/{}", url::segment(id))).await?;
+        self.admit(type_name, id, fetched.body())?;
+        Ok(fetched)
     }
 
     /// The resource, if it is the one that was asked for and may cross.
-    fn admit<'b>(&self, instance: &Instance, content: &'b [u8]) -> Result<Tree<'b>, Refusal> {
+    fn admit<'b>(&self, type_name: &str, id: &str, content: &'b [u8]) -> Result<Tree<'b>, Refusal> {
         let tree = Tree::parse(content, self.limits().nesting)?;
         let root = tree.root();
-        if root.type_name() != instance.of_type.name {
+        if root.type_name() != type_name {
             return Err(Malformed::NotFhir.into());
         }
-        let is_asked_for =
-            root.text("id").is_some_and(|id| id == instance.id(&self.granted.names()));
-        if is_asked_for && self.crossing.admits(root) { Ok(tree) } else { Err(Refusal::refused()) }
-    }
-
-    /// The few of the repository's headers that cross, in the caller's IDs.
-    fn allowed_headers(&self, theirs: &HeaderMap, rewriter: &Rewriter<'_, '_>) -> HeaderMap {
-        let allowed =
-            [header::ETAG, header::LAST_MODIFIED, header::LOCATION, header::CONTENT_LOCATION]
-                .into_iter()
-                .filter_map(|name| {
-                    let value = theirs.get(&name)?.to_str().ok()?;
-                    let value = match name {
-                        header::LAST_MODIFIED => {
-                            httpdate::fmt_http_date(httpdate::parse_http_date(value).ok()?)
-                        }
-                        header::ETAG => {
-                            Some(rewriter.url(value)).filter(|scrubbed| scrubbed == value)?
-                        }
-                        _ => {
-                            let rest = self
-                                .crossing
-                                .repository
-                                .follow("/", value)
-                                .filter(|rest| !rest.contains('?'))?;
-                            rewriter.url(&format!("{}{rest}", self.crossing.repository.base))
-                        }
-                    };
-                    Some((name, HeaderValue::try_from(value).ok()?))
-                });
-        allowed.collect()
+        if root.text("id").is_some_and(|own| own == id) && self.crossing.admits(root) {
+            Ok(tree)
+        } else {
+            Err(Refusal::refused())
+        }
     }
 }

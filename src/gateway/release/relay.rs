@@ -7,10 +7,12 @@ use tracing::Instrument;
 use super::exchange::Exchange;
 use super::windows::Windows;
 use crate::fhir::bundle::Joiner;
+use crate::fhir::media::Format;
 use crate::fhir::request::{Search, Shape};
 use crate::fhir::rewrite::{Fate, repository_warning};
-use crate::fhir::tree::{Edits, Node};
-use crate::gateway::answer::fhir_response;
+use crate::fhir::schema;
+use crate::fhir::tree::{Edits, Node, Tree, XML_DECLARATION};
+use crate::gateway::format::{fhir, fhir_stream};
 use crate::gateway::forward::Forward;
 use crate::gateway::refusal::Refusal;
 use crate::gateway::step::{Next, Outcome};
@@ -19,9 +21,9 @@ use crate::protocol::page::Cursor;
 
 struct Relay<N> {
     exchange: Exchange<N>,
-    /// What was asked of the repository.
-    path: String,
-    searched: &'static str,
+    /// What the client wants.
+    format: Format,
+    searched: Option<&'static str>,
     windows: Windows,
     joiner: Joiner,
     /// Then the repository's total counts what is not this patient's.
@@ -34,15 +36,16 @@ pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Sear
         Shape::Count => Some(("_summary", "count".into())),
         _ => search.count.map(|count| ("_count", count.to_string())),
     };
-    let path = parsed.link.as_ref().map_or_else(
-        || search.url(&exchange.granted.names(), own.as_slice()),
-        |link| link.cursor.url.clone(),
+    let first = || search.url(&exchange.granted.names(), own.as_slice());
+    let (path, format) = (
+        parsed.routed.cursor().map_or_else(first, |cursor| cursor.url.clone()),
+        parsed.routed.wants.format(),
     );
-    let windows = exchange.search(path.clone()).await?;
+    let windows = exchange.search(path).await?;
     let mut relay = Relay {
         exchange,
-        path,
-        searched: search.of_type.name,
+        format,
+        searched: search.type_name(),
         windows,
         joiner: Joiner::default(),
         has_withheld_a_match: false,
@@ -51,7 +54,7 @@ pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Sear
     let (first, is_whole) =
         relay.next().await?.ok_or_else(|| Refusal::bad_upstream("it is empty"))?;
     if is_whole {
-        return Ok(fhir_response(Body::from(first)));
+        return Ok(fhir(first));
     }
     let span = tracing::Span::current();
     let rest = stream::try_unfold(relay, move |mut relay| {
@@ -65,14 +68,18 @@ pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Sear
         next.instrument(span.clone())
     });
 
-    Ok(fhir_response(Body::from_stream(stream::iter([Ok(first)]).chain(rest))))
+    Ok(fhir_stream(format, Body::from_stream(stream::iter([Ok(first)]).chain(rest))))
 }
 
 impl<N: Next<Forward>> Relay<N> {
     /// The next part of the answer, and whether it is the last.
     async fn next(&mut self) -> Result<Option<(String, bool)>, Refusal> {
         let Some(window) = self.windows.next().await? else { return Ok(None) };
-        let tree = self.windows.parse(&window)?;
+        let (is_whole, nesting) =
+            (window.is_first && window.is_last, self.exchange.limits().nesting);
+        let window = if is_whole { window } else { window.into_json(nesting)? };
+        let had_type = self.windows.has_named_its_type;
+        let tree = self.windows.parse(&window, &mut self.exchange.crossing)?;
         let (bundle, mut edits) = (tree.root(), Edits::default());
         let mut crossing = Vec::new();
         for (entry, fate) in self.exchange.crossing.screen(bundle, self.searched) {
@@ -104,10 +111,29 @@ impl<N: Next<Forward>> Relay<N> {
                 _ => rewriter.rewrite(part, &mut edits),
             }
         }
-        if window.is_first && window.is_last {
+        if is_whole {
             return Ok(Some((tree.write(&edits), true)));
         }
-        bundle.children().for_each(|part| self.joiner.push(part, &edits));
+        if self.format == Format::Xml {
+            let opening = if window.is_first {
+                format!("{XML_DECLARATION}<Bundle xmlns=\"http://hl7.org/fhir\">")
+            } else {
+                String::new()
+            };
+            let content = Tree::parse_as(
+                tree.write(&edits).as_bytes(),
+                nesting + 4,
+                schema::resource("Bundle"),
+            )?
+            .to_xml_content()?;
+            return Ok(Some((
+                opening + &content + if window.is_last { "</Bundle>" } else { "" },
+                window.is_last,
+            )));
+        }
+        // Each window of XML names the type again.
+        let is_new = |part: &Node<'_>| part.name() != "resourceType" || !had_type;
+        bundle.children().filter(is_new).for_each(|part| self.joiner.push(part, &edits));
         Ok(Some((
             if window.is_last { self.joiner.finish() } else { self.joiner.take() },
             window.is_last,
@@ -119,15 +145,11 @@ impl<N: Next<Forward>> Relay<N> {
             (link.text("relation").unwrap_or_default(), link.text("url").unwrap_or_default());
         let seal = |url| self.exchange.page_link(Cursor { url, skip: None });
         let ours = match &*relation {
-            "self" => Some(self.exchange.self_link()),
-            "next" => Some(seal(self.exchange.follow_next(&self.path, &theirs)?)?),
-            "first" | "previous" | "prev" | "last" => self
-                .exchange
-                .crossing
-                .repository
-                .follow(&self.path, &theirs)
-                .map(seal)
-                .transpose()?,
+            "self" => Some(self.exchange.granted.parsed().routed.self_link(&self.exchange.gateway)),
+            "next" => Some(seal(self.windows.follow_next(&theirs, &self.exchange.crossing)?)?),
+            "first" | "previous" | "prev" | "last" => {
+                self.windows.follow(&theirs, &self.exchange.crossing).map(seal).transpose()?
+            }
             _ => None,
         };
         match ours {

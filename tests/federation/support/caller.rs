@@ -43,6 +43,17 @@ impl Caller {
         Answer::of(self.request(Method::GET, path))
     }
 
+    /// Sends a resource or, if it is a list, a JSON Patch.
+    pub(crate) fn send(&self, method: Method, path: &str, body: &Value) -> Answer {
+        Answer::of(self.with_body(method, path, body))
+    }
+
+    pub(crate) fn with_body(&self, method: Method, path: &str, body: &Value) -> RequestBuilder {
+        let media_type =
+            if body.is_array() { "application/json-patch+json" } else { "application/fhir+json" };
+        self.request(method, path).header("content-type", media_type).body(body.to_string())
+    }
+
     pub(crate) fn pages(&self, path: &str) -> Vec<Answer> {
         std::iter::successors(Some(self.get(path)), |page| Some(self.get(&page.next()?)))
             .take(1000)
@@ -69,7 +80,12 @@ impl Answer {
     /// The body of a 200.
     #[track_caller]
     pub(crate) fn ok(&self) -> Value {
-        assert_eq!(self.status, 200, "{}", self.text);
+        self.json(200)
+    }
+
+    #[track_caller]
+    pub(crate) fn json(&self, status: u16) -> Value {
+        assert_eq!(self.status, status, "{}", self.text);
         serde_json::from_str(&self.text).unwrap()
     }
 

@@ -6,7 +6,8 @@ use std::process::Command;
 use tempfile::TempDir;
 
 use super::{
-    ALICE, Answer, BOB, Caller, GP, NPI, Process, Reply, SSN, Seen, Tap, crossward, succeeds,
+    ALICE, Answer, BOB, Caller, GP, NPI, Process, Reply, SSN, Seen, Tap, crossward, reference,
+    resource, succeeds,
 };
 
 pub(crate) struct Demo {
@@ -163,6 +164,19 @@ impl Demo {
 
     pub(crate) fn gp(&self) -> Caller {
         self.asking(GP, ALICE)
+    }
+
+    /// The GP, who is now also treating Alice at `psychiatric`, and so may write.
+    pub(crate) fn treating(&self) -> Caller {
+        let participant =
+            json!([{"individual": reference("Practitioner", &self.doctor("psychiatric", GP))}]);
+        self.put(resource(
+            "Encounter",
+            "visit",
+            &self.b1(),
+            json!({"status": "in-progress", "class": {"code": "IMP"}, "participant": participant}),
+        ));
+        self.gp()
     }
 
     /// Alice's ID at `psychiatric`.

@@ -64,8 +64,12 @@ impl Process {
         })
     }
 
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub(crate) fn signal(&self, name: &str) {
-        succeeds(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.child.id())]));
+        succeeds(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.id())]));
     }
 
     /// Sends SIGTERM, and expects a clean end.

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use super::Demo;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Seen {
     pub(crate) method: String,
     /// The path and query, after the tap's base.
@@ -28,7 +28,7 @@ pub(crate) enum Reply {
     Pass,
     With(u16, Vec<(&'static str, String)>, Vec<u8>),
     /// These bytes, and then the connection is closed.
-    Raw(Vec<u8>),
+    Raw(Box<dyn Iterator<Item = Vec<u8>>>),
     Hang,
 }
 
@@ -46,6 +46,10 @@ struct Serving {
 }
 
 impl Reply {
+    pub(crate) fn raw(text: &str) -> Self {
+        Self::Raw(Box::new(std::iter::once(text.into())))
+    }
+
     pub(crate) fn json(body: &Value) -> Self {
         Self::text(200, &body.to_string())
     }
@@ -89,19 +93,36 @@ impl Tap {
         context: &str,
         answer: impl Fn(&Seen) -> Reply + Send + Sync + 'static,
     ) -> Self {
+        Self::secure(demo, demo.idp(context), &format!("{context}/idp"), answer)
+    }
+
+    /// Serves with this certificate, to clients that have one of the demo's authority.
+    pub(crate) fn secure(
+        demo: &Demo,
+        peer: &str,
+        stem: &str,
+        answer: impl Fn(&Seen) -> Reply + Send + Sync + 'static,
+    ) -> Self {
         let certificate =
-            CertificateDer::from_pem_file(demo.path(&format!("{context}/idp.pem"))).unwrap();
-        let key = PrivateKeyDer::from_pem_file(demo.path(&format!("{context}/idp.key"))).unwrap();
-        let builder = rustls::ServerConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
+            |stem| CertificateDer::from_pem_file(demo.path(&format!("{stem}.pem"))).unwrap();
+        let key = PrivateKeyDer::from_pem_file(demo.path(&format!("{stem}.key"))).unwrap();
+        let (provider, mut roots) = (
+            Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
+            rustls::RootCertStore::empty(),
         );
-        let tls = builder
+        roots.add(certificate("ca")).unwrap();
+        let clients = rustls::server::WebPkiClientVerifier::builder_with_provider(
+            roots.into(),
+            provider.clone(),
+        );
+        let builder = rustls::ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_no_client_auth()
-            .with_single_cert(vec![certificate], key);
+            .unwrap();
+        let tls = builder
+            .with_client_cert_verifier(clients.build().unwrap())
+            .with_single_cert(vec![certificate(stem)], key);
         Self::start(
-            demo.idp(context),
+            peer,
             demo.certified("gateway").build().unwrap(),
             Some(tls.unwrap().into()),
             Box::new(answer),
@@ -178,7 +199,10 @@ impl Serving {
                     );
                     stream.get_mut().write_all(&[head.as_bytes(), &body].concat()).ok()?;
                 }
-                Reply::Raw(bytes) => return stream.get_mut().write_all(&bytes).ok(),
+                Reply::Raw(mut chunks) => {
+                    return chunks.try_for_each(|chunk| stream.get_mut().write_all(&chunk)).ok();
+                }
+
                 Reply::Hang | Reply::Pass => {
                     return stream.read_to_end(&mut Vec::new()).ok().map(drop);
                 }

@@ -7,12 +7,17 @@
 use regex::{Captures, Regex};
 use serde_json::value::RawValue;
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use super::*;
+use crate::fhir::media::Format;
 use crate::testing::public_data;
 
+/// Finds, in an element's JSON, anything that some rule is about.
+const SUBJECT_TO_RULES: &str = r#"(?i)\b[a-z2-7]{64}\b|"status": ?"(generated|extensions)"|(Patient|Practitioner)[/?"]|"identifier": ?\{|"reference": ?"(urn:|http|#)|\b\d{3}-\d{2}-\d{4}\b|"code": ?"(MR|SS|NPI|PRN|DL|PPN)"|sid/us-(ssn|npi)|113883\.4\.[16]\b|\b(MRN|SSN|NPI)\b"#;
+
 /// An example with local IDs for its people, and those IDs with their types.
-pub(super) fn with_local_ids(text: &str, own_id: &Regex) -> (String, BTreeSet<(String, String)>) {
+fn with_local_ids(text: &str, own_id: &Regex) -> (String, BTreeSet<(String, String)>) {
     let mut people = BTreeSet::new();
     let mut rename = |found: &Captures<'_>| {
         let id = local_id(&format!("{}/{}", &found["type"], &found["id"]));
@@ -36,7 +41,6 @@ fn items(text: &str) -> Vec<&str> {
 }
 
 struct Comparison {
-    /// Finds, in an element's source, anything that some rule is about.
     subject_to_rules: Regex,
     identical_bytes: usize,
 }
@@ -109,7 +113,9 @@ impl Comparison {
             || matches!(name.as_str(), "id" | "identifier")));
         for (name, value) in &before {
             let is_persons_url = name == "fullUrl"
-                && before.iter().any(|(_, value)| value.contains(r#""resourceType": "P"#));
+                && before
+                    .iter()
+                    .any(|(_, value)| value.replace(' ', "").contains(r#""resourceType":"P"#));
             if !is_persons_url {
                 self.compare(&path, name, value, find(&after, name).map(|at| after[at].1));
             }
@@ -118,10 +124,11 @@ impl Comparison {
 }
 
 fn is_gone(name: &str, item: &str, next_kept: &str) -> bool {
-    let kind = |entry: &str| {
-        serde_json::from_str::<Value>(entry).unwrap()["resource"]["resourceType"].clone()
+    let who = |entry: &str| {
+        ["resourceType", "name"]
+            .map(|member| serde_json::from_str::<Value>(entry).unwrap()["resource"][member].clone())
     };
-    if name == "entry" { kind(item) != kind(next_kept) } else { item != next_kept }
+    if name == "entry" { who(item) != who(next_kept) } else { item != next_kept }
 }
 
 /// Every number that a Patient or a Practitioner in the document has.
@@ -144,34 +151,55 @@ fn numbers_of_people(value: &Value, found: &mut Vec<Value>) {
     inside.for_each(|inner| numbers_of_people(inner, found));
 }
 
-#[test]
-fn hl7s_json_examples_lose_every_target_id_and_nothing_else() {
-    let own_id = Regex::new(
-        r#"(?<before>"resourceType": "(?<type>Patient|Practitioner)",\s*"id": ")(?<id>[^"]+)"#,
-    )
-    .unwrap();
-    let subject_to_rules = r#"(?i)\b[a-z2-7]{64}\b|"status": "(generated|extensions)"|(Patient|Practitioner)[/?"]|"identifier": \{|"reference": "(urn:|http|#)|\b\d{3}-\d{2}-\d{4}\b|"code": "(MR|SS|NPI|PRN|DL|PPN)"|sid/us-(ssn|npi)|113883\.4\.[16]\b|\b(MRN|SSN|NPI)\b"#;
-    let mut comparison =
-        Comparison { subject_to_rules: Regex::new(subject_to_rules).unwrap(), identical_bytes: 0 };
-    let (files, mut total_bytes, mut translated) = (public_data("hl7-r4-json", "json"), 0, 0);
-    assert_eq!(files.len(), 483);
-    for file in files {
-        let (input, people) = with_local_ids(&std::fs::read_to_string(&file).unwrap(), &own_id);
+/// Leaves a file for `tests/interop/run validity`, if that is what runs these tests.
+fn leave(file: &Path, suffix: &str, content: &str) {
+    if let Some(folder) = std::env::var_os("REWRITTEN_EXAMPLES") {
+        let name = file.file_name().unwrap().to_str().unwrap().replace('.', "_");
+        std::fs::write(Path::new(&folder).join(format!("{name}.{suffix}")), content).unwrap();
+    }
+}
+
+fn converted(text: &str, format: Format) -> String {
+    Tree::parse(text.as_bytes(), 128).unwrap().to_format(format).unwrap()
+}
+
+/// What all the examples of one format have come to.
+struct Run {
+    own_id: Regex,
+    comparison: Comparison,
+    total_bytes: usize,
+    translated: usize,
+}
+
+impl Run {
+    fn new(own_id: &str) -> Self {
+        let comparison = Comparison {
+            subject_to_rules: Regex::new(SUBJECT_TO_RULES).unwrap(),
+            identical_bytes: 0,
+        };
+        Self { own_id: Regex::new(own_id).unwrap(), comparison, total_bytes: 0, translated: 0 }
+    }
+
+    /// Checks one example, and gives it as it went in and came out, and what its JSON would have come out as.
+    fn check(&mut self, file: &Path) -> [String; 3] {
+        let (input, people) = with_local_ids(&std::fs::read_to_string(file).unwrap(), &self.own_id);
         let patient = people
             .iter()
             .find(|(type_name, _)| type_name == "Patient")
             .map_or("none", |(_, id)| id);
-        let mut crossing = crossing(patient);
-        crossing.patient.record_numbers.clear();
-        let output =
-            rewrite(&mut crossing, &input, |handle| Some(local_id(&handle.clone().into_value())));
-
+        let rewritten = |text: &str| {
+            let mut crossing = crossing(patient);
+            crossing.patient.record_numbers.clear();
+            rewrite(&mut crossing, text, |handle| Some(local_id(&handle.clone().into_value())))
+        };
+        let output = rewritten(&input);
         for (_, id) in &people {
             assert!(!output.contains(id), "{}: an ID survives", file.display());
         }
+        let [json_in, json_out] = [&input, &output].map(|text| converted(text, Format::Json));
         let (mut before, mut after) = (Vec::new(), Vec::new());
-        numbers_of_people(&serde_json::from_str(&input).unwrap(), &mut before);
-        numbers_of_people(&serde_json::from_str(&output).unwrap(), &mut after);
+        numbers_of_people(&serde_json::from_str(&json_in).unwrap(), &mut before);
+        numbers_of_people(&serde_json::from_str(&json_out).unwrap(), &mut after);
         assert!(
             after.iter().all(|number| number["system"] == "urn:a"),
             "{}: a number survives",
@@ -184,14 +212,86 @@ fn hl7s_json_examples_lose_every_target_id_and_nothing_else() {
         {
             assert!(!output.contains(value), "{}: {value} survives", file.display());
         }
-        comparison.compare(&file.display().to_string(), "", input.trim(), Some(output.trim()));
-        total_bytes += output.len();
-        translated += usize::from(output.contains(&local_id("A1")));
+        let of_json = rewritten(&json_in);
+        self.comparison.compare(
+            &file.display().to_string(),
+            "",
+            json_in.trim(),
+            Some(of_json.trim()),
+        );
+        self.total_bytes += of_json.len();
+        self.translated += usize::from(output.contains(&local_id("A1")));
+        let extension = file.extension().unwrap().to_str().unwrap();
+        leave(file, &format!("in.{extension}"), &input);
+        leave(file, &format!("out.{extension}"), &output);
+        [input, output, of_json]
     }
-    assert!(translated > 420, "the patient was translated in only {translated} files");
-    assert!(
-        comparison.identical_bytes * 2 > total_bytes,
-        "only {} of {total_bytes} bytes were compared",
-        comparison.identical_bytes
+
+    fn finish(self) {
+        let (identical, total) = (self.comparison.identical_bytes, self.total_bytes);
+        assert!(
+            self.translated > 420,
+            "the patient was translated in only {} files",
+            self.translated
+        );
+        assert!(identical * 2 > total, "only {identical} of {total} bytes were compared");
+    }
+}
+
+#[test]
+fn hl7s_json_examples_lose_every_target_id_and_nothing_else() {
+    let files = public_data("hl7-r4-json", "json");
+    let mut run = Run::new(
+        r#"(?<before>"resourceType": "(?<type>Patient|Practitioner)",\s*"id": ")(?<id>[^"]+)"#,
     );
+    assert_eq!(files.len(), 483);
+    for file in files {
+        run.check(&file);
+    }
+    run.finish();
+}
+
+/// The JSON, with each narrative's markup reduced to its words.
+fn comparable(json: &str) -> Value {
+    let div = Regex::new(r#""div":\s*"(?:[^"\\]|\\.)*""#).unwrap();
+    serde_json::from_str(&div.replace_all(json, |found: &Captures<'_>| {
+        format!("\"div\":\"{}\"", found[0].replace(|c: char| !c.is_alphanumeric(), ""))
+    }))
+    .unwrap()
+}
+
+#[test]
+fn hl7s_xml_examples_come_out_as_their_json_does_with_all_other_bytes_in_place() {
+    let files = public_data("hl7-r4-xml", "xml");
+    let mut run = Run::new(
+        r#"(?<before><(?<type>Patient|Practitioner)\b[^>]*>(?:\s|<!--(?s:.*?)-->)*<id value=")(?<id>[^"]+)"#,
+    );
+    let tags = Regex::new(r"\s*<[^>]*>").unwrap();
+    let new = Regex::new(r#"^\s*</?(identifier|system|extension|valueCode|display|subject|text|status|div)\b|masked|[a-z2-7]{64}|^</|^<\w+>$"#).unwrap();
+    assert_eq!(files.len(), 486);
+    for file in files {
+        let [input, output, of_json] = run.check(&file);
+        let json = converted(&output, Format::Json);
+        assert_eq!(comparable(&json), comparable(&of_json), "{}", file.display());
+        let back = converted(&json, Format::Xml);
+        assert_eq!(
+            comparable(&converted(&back, Format::Json)),
+            comparable(&json),
+            "{}",
+            file.display()
+        );
+        leave(&file, "json.out.json", &json);
+        leave(&file, "back.out.xml", &back);
+
+        // Each tag that is not a rule's own stands in the input, in this order, spacing and quotes included.
+        let mut rest = input.as_str();
+        for tag in tags.find_iter(&output).map(|tag| tag.as_str()).filter(|tag| !new.is_match(tag))
+        {
+            rest = rest
+                .split_once(tag)
+                .unwrap_or_else(|| panic!("{}: {tag} is not in the input", file.display()))
+                .1;
+        }
+    }
+    run.finish();
 }

@@ -42,6 +42,7 @@ fn crossing(patient: &str) -> Crossing {
         patient_at_caller: person(&local_id("A1")),
         coverage: Coverage::All,
         practitioners: HashMap::new(),
+        unborn: BTreeSet::new(),
     }
 }
 

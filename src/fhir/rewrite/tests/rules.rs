@@ -394,7 +394,7 @@ fn a_provenance_crosses_with_its_targets_and_an_unclear_match_leaves_a_warning()
     let text = spell(&json!({"resourceType": "Bundle", "entry": entries}));
     let tree = Tree::parse(text.as_bytes(), 128).unwrap();
     let fates: Vec<_> = crossing(&local_id("B1"))
-        .screen(tree.root(), "Observation")
+        .screen(tree.root(), Some("Observation"))
         .into_iter()
         .map(|(_, fate)| fate)
         .collect();
