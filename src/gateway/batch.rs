@@ -40,13 +40,7 @@ pub(super) async fn batch(
     let Some(Content::Resource(text)) = routed.submission.content.take() else {
         return Err(not_a_bundle());
     };
-    let tree = Tree::parse(text.as_bytes(), limits.nesting).map_err(Rejected::unreadable)?;
-    let kind = tree
-        .root()
-        .text("type")
-        .filter(|_| tree.root().type_name() == "Bundle")
-        .ok_or_else(not_a_bundle)?;
-    if tree.root().all("entry").count() > limits.entries {
+    if count_entries(&text) > limits.entries {
         return Err(Refusal::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             format_args!(
@@ -55,6 +49,12 @@ pub(super) async fn batch(
             ),
         ));
     }
+    let tree = Tree::parse(text.as_bytes(), limits.nesting).map_err(Rejected::unreadable)?;
+    let kind = tree
+        .root()
+        .text("type")
+        .filter(|_| tree.root().type_name() == "Bundle")
+        .ok_or_else(not_a_bundle)?;
     let entries: Vec<_> =
         tree.root().all("entry").map(|entry| Submission::of_entry(entry, &base)).collect();
 
@@ -68,6 +68,16 @@ pub(super) async fn batch(
     let mut out = Joiner::bundle(&format!("{kind}-response"));
     answers.iter().for_each(|answer| out.push_text("entry", answer));
     Ok(fhir(out.finish()))
+}
+
+/// Counts without indexing, which would take many times the Bundle's own size.
+fn count_entries(bundle: &str) -> usize {
+    #[derive(serde::Deserialize)]
+    struct Entries {
+        entry: Vec<serde::de::IgnoredAny>,
+    }
+    serde_json::from_str::<Entries>(bundle.trim_start_matches('\u{feff}'))
+        .map_or(0, |bundle| bundle.entry.len())
 }
 
 impl<N: Next<Routed>> Bundle<N> {
