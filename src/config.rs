@@ -5,7 +5,9 @@ use figment::providers::{Env, Format, Toml};
 use figment::{Figment, Source};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use std::path::Path;
+use std::cell::RefCell;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use zeroize::Zeroizing;
 
 /// A path that is relative to the file that gives it.
@@ -43,17 +45,61 @@ fn extract<T: DeserializeOwned>(path: &Path, overrides: Figment) -> Result<T> {
     })
 }
 
-/// A text file, without its byte-order mark, in memory that is wiped.
-pub(crate) fn read_text(path: &Path) -> Result<Zeroizing<String>> {
-    let bytes = Zeroizing::new(
-        std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?,
-    );
-    match str::from_utf8(&bytes) {
+thread_local! {
+    /// What has been read on this thread, while [`noting_files`] wants to know.
+    static NOTED: RefCell<Option<Files>> = const { RefCell::new(None) };
+}
+
+/// Files, each as it was just before it was read. `None` is one that was missing.
+#[derive(Default)]
+pub(crate) struct Files(Vec<(PathBuf, Option<Stamp>)>);
+
+/// What changes when a file is written, replaced or has its permissions mended.
+type Stamp = (u64, u64, [i64; 4]);
+
+fn stamp(path: &Path) -> Option<Stamp> {
+    let file = std::fs::metadata(path).ok()?;
+    Some((
+        file.ino(),
+        file.len(),
+        [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()],
+    ))
+}
+
+impl Files {
+    pub(crate) fn have_changed(&self) -> bool {
+        self.0.iter().any(|(path, before)| stamp(path) != *before)
+    }
+}
+
+/// Runs `load`, and says which files it read. No list of them has to be kept in step with the code.
+pub(crate) fn noting_files<T>(load: impl FnOnce() -> T) -> (T, Files) {
+    NOTED.set(Some(Files::default()));
+    (load(), NOTED.take().unwrap_or_default())
+}
+
+/// A file, in memory that is wiped.
+pub(crate) fn read_bytes(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    NOTED.with_borrow_mut(|noted| {
+        noted.iter_mut().for_each(|files| files.0.push((path.to_owned(), stamp(path))))
+    });
+    std::fs::read(path)
+        .map(Zeroizing::new)
+        .with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// A file's bytes as text, without its byte-order mark.
+pub(crate) fn as_text(bytes: &[u8], path: &Path) -> Result<Zeroizing<String>> {
+    match str::from_utf8(bytes) {
         Ok(text) if !text.contains('\0') => {
             Ok(Zeroizing::new(text.trim_start_matches('\u{feff}').to_owned()))
         }
         _ => bail!("{} is not UTF-8 text; save it as UTF-8", path.display()),
     }
+}
+
+pub(crate) fn read_text(path: &Path) -> Result<Zeroizing<String>> {
+    as_text(&read_bytes(path)?, path)
 }
 
 /// Reads a text file and makes something of it. An error names the file.

@@ -14,6 +14,8 @@ mod net;
 mod protocol;
 
 mod config;
+mod convert;
+mod durable;
 mod policy;
 
 mod fhir;

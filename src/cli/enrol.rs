@@ -2,21 +2,15 @@
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use futures_util::{StreamExt, stream};
-use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use serde_json::json;
 use std::path::PathBuf;
 
 use super::print;
+use super::updates::{counter, update_all};
 use crate::config::{LogLevel, from_file_and_environment};
 use crate::id::Kind;
 use crate::idp::{self, Directory, Skip};
-
-/// Updates under way at once.
-const AT_ONCE: usize = 4;
-/// After this many failures in a row, the repository is taken to be down.
-const GIVE_UP_AFTER: usize = 20;
 
 #[derive(Args)]
 #[command(
@@ -47,21 +41,6 @@ struct Skipped {
     resource: String,
     #[serde(flatten)]
     why: Skip,
-}
-
-/// Drawn only if standard error is a terminal.
-pub(super) fn progress(length: Option<usize>, what: String) -> ProgressBar {
-    let template = if length.is_some() {
-        "{msg} {wide_bar} {human_pos}/{human_len}, {eta} left"
-    } else {
-        "{msg} {human_pos}"
-    };
-    let style =
-        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    length
-        .map_or_else(ProgressBar::no_length, |length| ProgressBar::new(length as u64))
-        .with_style(style)
-        .with_message(what)
 }
 
 impl Enrol {
@@ -97,7 +76,7 @@ impl Enrol {
 
     async fn enrol(&self, directory: &Directory, kind: Kind, report: &mut Report) -> Result<()> {
         let name = kind.resource_type();
-        let reading = progress(None, format!("reading {name}s"));
+        let reading = counter(format!("reading {name}s"));
         let plan = directory.plan(kind, |count| reading.inc(count as u64)).await?;
         reading.finish_and_clear();
         let skipped = |id: &str, why| Skipped { resource: format!("{name}/{id}"), why };
@@ -107,27 +86,18 @@ impl Enrol {
             report.enrolled = plan.to_enrol.len();
             return Ok(());
         }
-        let (writing, mut failures) =
-            (progress(Some(plan.to_enrol.len()), format!("enrolling {name}s")), 0);
-        let updates = stream::iter(&plan.to_enrol)
-            .map(async |(id, expected)| (id, directory.add_local_ids(kind, id, expected).await));
-        let mut updates = std::pin::pin!(updates.buffer_unordered(AT_ONCE));
-        while let Some((id, outcome)) = updates.next().await {
-            failures = if outcome.is_ok() { 0 } else { failures + 1 };
+        let add = async |(id, expected): &(String, Vec<_>)| {
+            directory.add_local_ids(kind, id, expected).await
+        };
+        update_all(format!("enrolling {name}s"), &plan.to_enrol, add, |(id, _), outcome| {
             match outcome {
                 Ok(Ok(true)) => report.enrolled += 1,
                 Ok(Ok(false)) => report.already_enrolled += 1,
                 Ok(Err(why)) => report.skipped.push(skipped(id, why)),
                 Err(problem) => report.failed.push((format!("{name}/{id}"), problem.message)),
             }
-            writing.inc(1);
-            ensure!(
-                failures < GIVE_UP_AFTER,
-                "{GIVE_UP_AFTER} updates in a row failed; run it again once the cause is mended"
-            );
-        }
-        writing.finish_and_clear();
-        Ok(())
+        })
+        .await
     }
 
     fn report(&self, patients: &Report, practitioners: &Report) -> Result<()> {

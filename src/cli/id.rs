@@ -2,6 +2,7 @@
 
 use anyhow::{Context as _, Result};
 use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,15 +14,16 @@ use crate::id::{Keyring, Kind, Systems};
 use crate::idp;
 
 #[derive(Args)]
-struct Keys {
+pub(super) struct Keys {
     /// The idp.toml that names the keyring
     #[arg(long, value_name = "IDP_TOML")]
     config: PathBuf,
-    #[arg(long)]
-    kind: Kind,
+    /// Whose IDs they are
+    #[arg(long, value_parser = PossibleValuesParser::new(["patient", "practitioner"]).map(|kind| if kind == "patient" { Kind::Patient } else { Kind::Practitioner }))]
+    pub(super) kind: Kind,
     /// Print the result as JSON
     #[arg(long)]
-    json: bool,
+    pub(super) json: bool,
 }
 
 #[derive(Args)]
@@ -45,7 +47,7 @@ pub(super) struct Resolve {
 }
 
 impl Keys {
-    fn load(&self) -> Result<(Arc<Systems>, Keyring)> {
+    pub(super) fn load(&self) -> Result<(Arc<Systems>, Keyring)> {
         let (federation, _, keyring) =
             from_file_and_environment::<idp::Config>(&self.config)?.identity()?;
         Ok((federation.systems, keyring))
@@ -55,11 +57,7 @@ impl Keys {
 impl Issue {
     pub(super) fn run(self) -> Result<()> {
         let ((systems, keyring), value) = (self.keys.load()?, Zeroizing::new(self.value));
-        let declared =
-            || systems.iter().map(|system| system.uri.as_str()).collect::<Vec<_>>().join(", ");
-        systems.get(&self.system).with_context(|| {
-            format!("--system must be one that the federation declares: {}", declared())
-        })?;
+        declared(&systems, &self.system)?;
         let id = keyring.issue(self.keys.kind, &systems.read(&self.system, &value)?);
         if self.keys.json {
             print(
@@ -86,4 +84,13 @@ impl Resolve {
         eprintln!("system: {system}");
         print(value.as_str())
     }
+}
+
+/// The URI under which the federation declares this system.
+pub(super) fn declared(systems: &Systems, uri: &str) -> Result<String> {
+    let all = || systems.iter().map(|system| system.uri.as_str()).collect::<Vec<_>>().join(", ");
+    let system = systems
+        .get(uri)
+        .with_context(|| format!("--system must be one that the federation declares: {}", all()))?;
+    Ok(system.uri.clone())
 }

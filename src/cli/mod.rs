@@ -1,9 +1,12 @@
 //! The commands. Results go to standard output, and all else to standard error.
 
+mod convert;
 mod enrol;
 mod id;
+mod keys;
 mod query;
 mod serve;
+mod updates;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -36,6 +39,9 @@ enum Command {
     /// Derive and reverse local IDs
     #[command(subcommand)]
     Id(IdCommand),
+    /// Rotate a context's keys
+    #[command(subcommand)]
+    Keys(keys::Command),
     /// Get an access token from your own IdP
     Token(query::Asking),
     /// Read a patient's record at another hospital
@@ -48,6 +54,8 @@ enum IdCommand {
     Issue(id::Issue),
     /// Print the global ID behind a local one
     Resolve(id::Resolve),
+    /// Turn a table's column, or the identifiers in FHIR NDJSON, into local IDs
+    Convert(convert::Convert),
 }
 
 pub(crate) fn run() -> ExitCode {
@@ -78,6 +86,8 @@ fn execute(command: Command) -> Result<()> {
         Command::Idp { config } => block_on(serve::idp(&config)),
         Command::Id(IdCommand::Issue(issue)) => issue.run(),
         Command::Id(IdCommand::Resolve(resolve)) => resolve.run(),
+        Command::Id(IdCommand::Convert(convert)) => convert.run(),
+        Command::Keys(command) => block_on(command.run()),
         Command::Enrol(enrol) => block_on(enrol.run()),
         Command::Token(asking) => block_on(asking.print_token()),
         Command::Query(query) => block_on(query.run()),

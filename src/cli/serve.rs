@@ -1,9 +1,8 @@
 //! `crossward gateway` and `crossward idp`.
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use std::net::SocketAddr;
 use std::path::Path;
-use tokio::net::TcpListener;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -11,30 +10,27 @@ use tracing_subscriber::prelude::*;
 use crate::config::{LogLevel, from_file_and_environment};
 use crate::gateway::{self, Gateway};
 use crate::idp::{self, Idp};
+use crate::net::reload::{Role, watch};
 use crate::net::serve::{Server, bind, termination};
 
 pub(super) async fn gateway(path: &Path) -> Result<()> {
     let config: gateway::Config = from_file_and_environment(path)?;
-    log(config.log);
-    let (address, gateway) =
-        (config.listen, Gateway::new(config).with_context(|| path.display().to_string())?);
-    until_terminated(address, |listener| gateway.serve(listener)).await
+    until_terminated::<Gateway>(path, config.listen, config.log).await
 }
 
 pub(super) async fn idp(path: &Path) -> Result<()> {
     let config: idp::Config = from_file_and_environment(path)?;
-    log(config.log);
-    let (address, idp) =
-        (config.listen, Idp::new(config).with_context(|| path.display().to_string())?);
-    until_terminated(address, |listener| idp.serve(listener)).await
+    until_terminated::<Idp>(path, config.listen, config.log).await
 }
 
-async fn until_terminated(
+async fn until_terminated<R: Role>(
+    path: &Path,
     address: SocketAddr,
-    serve: impl FnOnce(TcpListener) -> Result<Server>,
+    level: LogLevel,
 ) -> Result<()> {
-    let terminated = termination()?;
-    let server = serve(bind(address).await?)?;
+    log(level);
+    let (terminated, site) = (termination()?, watch::<R>(path, from_file_and_environment)?);
+    let server = Server::start(bind(address).await?, site)?;
     tracing::info!("listening on {}", server.address);
     terminated.await;
     server.stop().await;

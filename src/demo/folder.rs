@@ -12,6 +12,7 @@ use toml_edit::{DocumentMut, value};
 
 use super::{CONTEXTS, HOSPITALS, setup};
 use crate::config::{from_file, read_text};
+use crate::durable;
 use crate::fhir::url::Base;
 use crate::net::serve::bind;
 
@@ -167,17 +168,10 @@ impl Folder {
         }
     }
 
-    /// Writes a file whole or not at all, for its owner's eyes only.
     fn write(&self, name: &str, content: &str) -> Result<()> {
         let path = self.path.join(name);
-        let write = || -> Result<()> {
-            let parent = path.parent().unwrap_or(&self.path);
-            fs::create_dir_all(parent)?;
-            let mut file = tempfile::NamedTempFile::new_in(parent)?;
-            file.write_all(content.as_bytes())?;
-            file.persist(&path)?;
-            Ok(())
-        };
-        write().with_context(|| format!("cannot write {}", path.display()))
+        fs::create_dir_all(path.parent().unwrap_or(&self.path))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        durable::replace(&path, |file| Ok(file.write_all(content.as_bytes())?))
     }
 }

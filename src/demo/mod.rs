@@ -16,7 +16,8 @@ use crate::config::{LogLevel, from_file};
 use crate::fhir::url::Base;
 use crate::gateway::{self, Gateway};
 use crate::idp::{self, Idp};
-use crate::net::serve::{self, Server};
+use crate::net::reload::watch;
+use crate::net::serve::{self, Server, Site};
 use folder::Folder;
 use load::Source;
 
@@ -115,11 +116,11 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
             about.insert("repository".into(), json!(url.to_string()));
             let embedded = folder.embedded_repository(name, url);
             if let Some(address) = embedded {
-                others.push(Server::start(
-                    folder.listen(address).await?,
-                    None,
-                    repository::handler(url),
-                )?);
+                let (_, site) = tokio::sync::watch::channel(Site {
+                    tls: None,
+                    handler: repository::handler(url),
+                });
+                others.push(Server::start(folder.listen(address).await?, site)?);
             }
             if HOSPITALS.contains(&name) && (embedded.is_some() || given.is_some()) {
                 let story = [records::of(name)];
@@ -132,7 +133,7 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
             }
         }
         let listener = folder.listen(config.listen).await?;
-        others.push(Idp::new(config).with_context(|| path.display().to_string())?.serve(listener)?);
+        others.push(Server::start(listener, watch::<Idp>(&path, from_file)?)?);
         contexts.insert(name.into(), about.into());
     }
     let gateway = start_gateway(&mut folder).await?;
@@ -152,5 +153,5 @@ async fn start_gateway(folder: &mut Folder) -> Result<Server> {
     let path = folder.path().join("gateway.toml");
     let config: gateway::Config = from_file(&path)?;
     let listener = folder.listen(config.listen).await?;
-    Gateway::new(config).with_context(|| path.display().to_string())?.serve(listener)
+    Server::start(listener, watch::<Gateway>(&path, from_file)?)
 }

@@ -9,9 +9,9 @@ use zeroize::Zeroizing;
 use super::HOSPITALS;
 use super::folder::embedded_url;
 use super::pki::{Authority, Credential};
-use crate::id::Keyring;
+use crate::idp::keys::Draft;
 use crate::policy::{SHIPPED_POLICIES, SHIPPED_SECTIONS};
-use crate::protocol::keys::{ExchangeKey, SigningKey, random};
+use crate::protocol::keys::{ExchangeKey, SigningKey};
 use crate::protocol::page::PageKey;
 
 /// The example's global ID systems are the demo's.
@@ -78,10 +78,7 @@ gateways = ["gateway"]
         )?;
         files.add(format!("{name}/signing.key"), signing);
         files.add(format!("{name}/exchange.key"), exchange);
-        files.add(
-            format!("{name}/keyring.toml"),
-            Keyring::from_secret(&reference, &random(), &random()).to_toml(),
-        );
+        files.add(format!("{name}/keyring.toml"), Draft::first(&reference)?.text());
         files.add(format!("{name}/policies.cedar"), SHIPPED_POLICIES.to_owned());
         files.add(format!("{name}/sections.toml"), SHIPPED_SECTIONS.to_owned());
         files.add(format!("{name}/idp.toml"), idp_toml(name, listen, embedded.get(name))?);

@@ -27,13 +27,13 @@ use anyhow::{Context as _, Result, ensure};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::net::TcpListener;
 
 use crate::config::read_with;
 use crate::fhir::url::Base;
 use crate::net::client::Client;
+use crate::net::reload::Role;
 use crate::net::repository::Repository;
-use crate::net::serve::Server;
+use crate::net::serve::Site;
 use crate::protocol::federation::Federation;
 use crate::protocol::keys::SigningKey;
 use crate::protocol::page::PageKey;
@@ -54,7 +54,7 @@ pub(crate) struct Gateway {
 
 impl Gateway {
     /// Loads and checks all that the configuration names.
-    pub(crate) fn new(config: Config) -> Result<Self> {
+    fn new(config: Config) -> Result<Self> {
         config.limits.check()?;
         let path = config.federation.relative();
         let federation: Federation = crate::config::from_file(&path)?;
@@ -107,13 +107,20 @@ impl Gateway {
         })
     }
 
-    pub(crate) fn serve(self, listener: TcpListener) -> Result<Server> {
-        let tls = self.config.tls.server()?;
-        Server::start(listener, Some(tls), stack::stack(&Arc::new(self)))
-    }
-
     /// The FHIR base URL under which callers reach a context.
     fn public_base(&self, target: &str) -> Base {
         self.url.join(&format!("{target}/fhir"))
+    }
+}
+
+impl Role for Gateway {
+    type Config = Config;
+
+    fn load(config: Config, _: Option<&Self>) -> Result<Self> {
+        Self::new(config)
+    }
+
+    fn site(self: &Arc<Self>) -> Result<Site> {
+        Ok(Site { tls: Some(self.config.tls.server()?), handler: stack::stack(self) })
     }
 }

@@ -4,7 +4,7 @@
 //! what it could not read, and here that is a key.
 
 use data_encoding::HEXLOWER_PERMISSIVE as HEX;
-use std::fmt::Write;
+use std::collections::BTreeMap;
 use toml::de::{DeTable, DeValue};
 use zeroize::Zeroizing;
 
@@ -28,24 +28,16 @@ pub(crate) enum KeyringError {
 }
 
 /// Every live key of one context. One of them, the primary, issues; all resolve.
+#[derive(Clone)]
+#[expect(clippy::vec_box, reason = "moving a boxed key leaves no copy of it behind")]
 pub(crate) struct Keyring {
     context: String,
-    primary: Key,
-    others: Vec<Key>,
+    primary: Box<Key>,
+    others: Vec<Box<Key>>,
     marked_public: bool,
 }
 
 impl Keyring {
-    /// A keyring whose only key, version 1, is made of `secret`.
-    pub(crate) fn from_secret(context: &str, prf: &[u8; 32], cipher: &[u8; 64]) -> Self {
-        Self {
-            context: context.to_owned(),
-            primary: Key::new(1, context, prf, cipher),
-            others: Vec::new(),
-            marked_public: false,
-        }
-    }
-
     /// Fields that this release does not know are allowed: the format may gain some.
     pub(crate) fn parse(text: &str) -> Result<Self, KeyringError> {
         let table = DeTable::parse(text).map_err(|error| {
@@ -58,9 +50,8 @@ impl Keyring {
             other => return Err(KeyringError::Format(other)),
         }
         let context = field(table, "context", "a URI", |v| v.as_str().filter(|s| !s.is_empty()))?;
-        let mut keys = Vec::<Key>::new();
+        let mut keys = Vec::<Box<Key>>::new();
         let entries = field(table, "key", "a list of [[key]] tables", DeValue::as_array)?;
-        keys.reserve_exact(entries.len());
         for entry in entries.iter() {
             let entry = entry.get_ref().as_table().ok_or(KeyringError::Field {
                 field: "key",
@@ -72,7 +63,7 @@ impl Keyring {
             }
             let prf = field(entry, "prf", "64 hex digits", hex::<32>)?;
             let cipher = field(entry, "cipher", "128 hex digits", hex::<64>)?;
-            keys.push(Key::new(version, context, &prf, &cipher));
+            keys.push(Key::new(version, context, &prf, &cipher).into());
         }
         let primary = version(table, "primary")?;
         let at = keys.iter().position(|key| key.version == primary);
@@ -84,26 +75,6 @@ impl Keyring {
             others: keys,
             marked_public,
         })
-    }
-
-    pub(crate) fn to_toml(&self) -> Zeroizing<String> {
-        // Sized up front: growing would leave copies of keys behind.
-        let room = 256 + 6 * self.context.len() + 256 * self.keys().count();
-        let mut text = Zeroizing::new(String::with_capacity(room));
-        let context = toml::Value::from(self.context.as_str());
-        let primary = self.primary.version;
-        let _ = write!(text, "format = {FORMAT}\ncontext = {context}\nprimary = {primary}\n");
-        if self.marked_public {
-            text.push_str("public = true\n");
-        }
-        for key in self.keys() {
-            let _ = write!(text, "\n[[key]]\nversion = {}\nprf = \"", key.version);
-            HEX.encode_append(&key.prf, &mut text);
-            text.push_str("\"\ncipher = \"");
-            HEX.encode_append(&key.cipher, &mut text);
-            text.push_str("\"\n");
-        }
-        text
     }
 
     /// The reference URI of the context that these keys belong to.
@@ -131,8 +102,48 @@ impl Keyring {
         key.ok_or(InvalidId)?.resolve(kind, &id)
     }
 
+    pub(crate) fn primary(&self) -> u8 {
+        self.primary.version
+    }
+
+    /// Each version's fingerprint.
+    pub(crate) fn fingerprints(&self) -> BTreeMap<u8, String> {
+        self.keys().map(|key| (key.version, key.fingerprint())).collect()
+    }
+
+    /// The genuine local IDs that stand as words in `text`: each with its kind and its person.
+    pub(crate) fn find_in<'t>(
+        &self,
+        text: &'t str,
+    ) -> impl Iterator<Item = (&'t str, Kind, LocalId, GlobalId)> {
+        text.split(|c: char| !c.is_ascii_alphanumeric()).filter_map(|word| {
+            let id = LocalId::parse(word).ok()?;
+            let resolve = |kind| Some((word, kind, id.clone(), self.resolve(kind, word).ok()?));
+            resolve(Kind::Patient).or_else(|| resolve(Kind::Practitioner))
+        })
+    }
+
+    /// The text with those of its IDs that are `wanted` moved to the primary key, if that changes it.
+    pub(crate) fn rekey_in(
+        &self,
+        text: &str,
+        wanted: impl Fn(Kind, &LocalId) -> bool,
+    ) -> Option<String> {
+        let old = self
+            .find_in(text)
+            .filter(|(_, kind, id, _)| id.version() != self.primary() && wanted(*kind, id));
+        old.fold(None, |so_far: Option<String>, (word, kind, _, global)| {
+            Some(
+                so_far
+                    .as_deref()
+                    .unwrap_or(text)
+                    .replace(word, &self.issue(kind, &global).encode()),
+            )
+        })
+    }
+
     fn keys(&self) -> impl Iterator<Item = &Key> {
-        std::iter::once(&self.primary).chain(&self.others)
+        std::iter::once(&self.primary).chain(&self.others).map(AsRef::as_ref)
     }
 }
 

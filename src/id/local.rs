@@ -4,8 +4,8 @@ use aes_siv::{KeyInit, siv::Aes256Siv};
 use data_encoding::Encoding;
 use hmac::{Hmac, Mac};
 use serde::{Deserialize, Serialize};
-use sha2::Sha256;
-use std::sync::LazyLock;
+use sha2::{Digest, Sha256};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use super::GlobalId;
@@ -24,7 +24,7 @@ static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
 });
 
 /// One person has unrelated IDs as a patient and as a practitioner.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Kind {
     Patient = 1,
@@ -34,6 +34,10 @@ pub(crate) enum Kind {
 impl Kind {
     pub(crate) fn of_resource_type(name: &str) -> Option<Self> {
         [Self::Patient, Self::Practitioner].into_iter().find(|kind| kind.resource_type() == name)
+    }
+
+    pub(crate) fn other(self) -> Self {
+        if self == Self::Patient { Self::Practitioner } else { Self::Patient }
     }
 
     /// The FHIR resource type that holds such a person.
@@ -80,20 +84,31 @@ impl LocalId {
 #[derive(ZeroizeOnDrop)]
 pub(super) struct Key {
     pub(super) version: u8,
-    pub(super) prf: [u8; 32],
     pub(super) cipher: [u8; 64],
-    prefix: [u8; 32],
+    /// `prefix | kind | version`, for a patient and for a practitioner.
+    associated_data: [[u8; 34]; 2],
+    /// Set up once. It wipes itself, and needs `&mut` only for its scratch state.
+    #[zeroize(skip)]
+    siv: Mutex<Aes256Siv>,
 }
 
 impl Key {
     pub(super) fn new(version: u8, context: &str, prf: &[u8; 32], cipher: &[u8; 64]) -> Self {
         #[expect(clippy::expect_used, reason = "HMAC takes a key of any length")]
-        let prefix = Hmac::<Sha256>::new_from_slice(prf)
-            .expect("any key length")
-            .chain_update(b"crossward/id/1\0")
-            .chain_update(context)
-            .finalize();
-        Self { version, prf: *prf, cipher: *cipher, prefix: prefix.into_bytes().into() }
+        let mac = Hmac::<Sha256>::new_from_slice(prf).expect("any key length");
+        let prefix = mac.chain_update(b"crossward/id/1\0").chain_update(context).finalize();
+        let associated_data = [Kind::Patient, Kind::Practitioner].map(|kind| {
+            let mut data = [version; 34];
+            data[..32].copy_from_slice(prefix.as_bytes());
+            data[32] = kind as u8;
+            data
+        });
+        Self {
+            version,
+            cipher: *cipher,
+            associated_data,
+            siv: Mutex::new(Aes256Siv::new(cipher.into())),
+        }
     }
 
     pub(super) fn issue(&self, kind: Kind, global: &GlobalId) -> LocalId {
@@ -123,15 +138,28 @@ impl Key {
         GlobalId::from_bytes(&plain).ok_or(InvalidId)
     }
 
-    fn siv(&self) -> Aes256Siv {
-        Aes256Siv::new((&self.cipher).into())
+    /// Tells keys apart, and nothing about them.
+    pub(super) fn fingerprint(&self) -> String {
+        let digest = Sha256::new()
+            .chain_update(b"crossward/fingerprint/1\0")
+            .chain_update(self.associated_data(Kind::Patient))
+            .chain_update(self.cipher)
+            .finalize();
+        data_encoding::HEXLOWER.encode(digest.get(..8).unwrap_or_default())
     }
 
-    /// `prefix | kind | version`
-    fn associated_data(&self, kind: Kind) -> Zeroizing<[u8; 34]> {
-        let mut data = Zeroizing::new([0; 34]);
-        let [prefix @ .., kind_byte, version] = &mut *data;
-        (*prefix, *kind_byte, *version) = (self.prefix, kind as u8, self.version);
-        data
+    fn siv(&self) -> MutexGuard<'_, Aes256Siv> {
+        self.siv.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn associated_data(&self, kind: Kind) -> &[u8; 34] {
+        let [patient, practitioner] = &self.associated_data;
+        if kind == Kind::Patient { patient } else { practitioner }
+    }
+}
+
+impl Clone for Key {
+    fn clone(&self) -> Self {
+        Self { siv: Mutex::new(Aes256Siv::new((&self.cipher).into())), ..*self }
     }
 }

@@ -13,4 +13,4 @@ pub(crate) use global::GlobalId;
 pub(crate) use keyring::Keyring;
 pub(crate) use local::{Kind, LocalId};
 pub(crate) use side::{CallerId, Person, TargetId};
-pub(crate) use system::Systems;
+pub(crate) use system::{Systems, ValueError};

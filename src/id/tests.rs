@@ -5,7 +5,6 @@ use proptest::prelude::*;
 use super::global::Value;
 use super::keyring::KeyringError;
 use super::local::InvalidId;
-use super::system::ValueError;
 use super::*;
 use crate::testing::seeded;
 
@@ -13,6 +12,18 @@ pub(crate) const SSN: &str = "http://hl7.org/fhir/sid/us-ssn";
 pub(crate) const NPI: &str = "http://hl7.org/fhir/sid/us-npi";
 const EXAMPLE: &str = include_str!("../../keys-example/keyring.toml");
 const VECTOR: &str = "aefs23w3f5bvuuj753huoq7oin2aphnp4nk4u67ytkjxsgmwidl3p4cadax5kxbv";
+
+fn keyring_text(context: &str, prf: &[u8; 32], cipher: &[u8; 64]) -> String {
+    let (prf, cipher) =
+        (data_encoding::HEXLOWER.encode(prf), data_encoding::HEXLOWER.encode(cipher));
+    format!(
+        "format = 1\ncontext = '{context}'\nprimary = 1\n[[key]]\nversion = 1\nprf = '{prf}'\ncipher = '{cipher}'"
+    )
+}
+
+fn keyring_of(context: &str, prf: &[u8; 32], cipher: &[u8; 64]) -> Keyring {
+    Keyring::parse(&keyring_text(context, prf, cipher)).unwrap()
+}
 
 fn declare(text: &str) -> Result<Systems, toml::de::Error> {
     text.parse::<toml::Table>()?.remove("system").unwrap().try_into()
@@ -29,6 +40,37 @@ fn system(fields: &str) -> Systems {
 
 fn spelled(systems: &Systems, uri: &str, value: &str) -> Result<String, ValueError> {
     systems.read(uri, value).map(|id| systems.spell(&id).unwrap().1.to_string())
+}
+
+#[test]
+fn every_vector_in_the_published_file_holds() {
+    let file: serde_json::Value =
+        serde_json::from_str(include_str!("../../vectors/local-ids.json")).unwrap();
+    let [valid, invalid] = ["valid", "invalid"].map(|group| file[group].as_array().unwrap());
+    assert_eq!((valid.len(), invalid.len()), (10, 19));
+    for vector in valid.iter().chain(invalid) {
+        let keys = &file["keyrings"][vector["keyring"].as_str().unwrap()];
+        let primary = vector["version"].as_u64().unwrap_or(1);
+        let mut text = format!("format = 1\ncontext = {}\nprimary = {primary}", keys["context"]);
+        for key in keys["keys"].as_array().unwrap() {
+            text += &format!(
+                "\n[[key]]\nversion = {}\nprf = {}\ncipher = {}",
+                key["version"], key["prf"], key["cipher"]
+            );
+        }
+        let (keyring, id) = (Keyring::parse(&text).unwrap(), vector["id"].as_str().unwrap());
+        let kind = serde_json::from_value(vector["kind"].clone()).unwrap();
+        let uuid =
+            vector["uuid"].as_str().map(|text| uuid::Uuid::parse_str(text).unwrap().into_bytes());
+        let value = vector["value"].as_str().map(|text| Value::Text(text.as_bytes()));
+        let global = value
+            .or(uuid.as_ref().map(Value::Uuid))
+            .map(|value| GlobalId::new(vector["system"].as_u64().unwrap() as u8, value).unwrap());
+        assert!(keyring.resolve(kind, id).ok() == global, "{}", vector["about"]);
+        if let Some(global) = global {
+            assert_eq!(keyring.issue(kind, &global).encode(), id);
+        }
+    }
 }
 
 #[test]
@@ -124,9 +166,13 @@ fn two_systems_cannot_share_a_number() {
 #[test]
 fn the_example_keyring_is_public_even_without_its_mark() {
     assert!(Keyring::parse(&EXAMPLE.replace("public = true\n\n", "")).unwrap().is_public());
-    let private = Keyring::from_secret("urn:x", &[1; 32], &[2; 64]);
+    let private = keyring_of("urn:x", &[1; 32], &[2; 64]);
     assert!(!private.is_public());
-    assert!(Keyring::parse(&format!("public = true\n{}", *private.to_toml())).unwrap().is_public());
+    assert!(
+        Keyring::parse(&format!("public = true\n{}", keyring_text("urn:x", &[1; 32], &[2; 64])))
+            .unwrap()
+            .is_public()
+    );
 }
 
 #[test]
@@ -150,7 +196,6 @@ fn an_old_key_resolves_while_the_primary_issues() {
     );
     let keyring =
         Keyring::parse(&(EXAMPLE.replace("primary = 1", "primary = 2") + &second)).unwrap();
-    let keyring = Keyring::parse(&keyring.to_toml()).unwrap();
     let global = keyring.resolve(Kind::Patient, VECTOR).unwrap();
     let all = keyring.issue_all(Kind::Patient, &global);
     assert_eq!(all.iter().map(LocalId::version).collect::<Vec<_>>(), [2, 1]);
@@ -173,7 +218,7 @@ proptest! {
 
     #[test]
     fn every_id_resolves_to_what_it_was_made_from((prf, cipher, kind, plain) in case()) {
-        let keyring = Keyring::from_secret("urn:a", &prf, &cipher);
+        let keyring = keyring_of("urn:a", &prf, &cipher);
         let id = keyring.issue(kind, &GlobalId::from_bytes(&plain).unwrap()).encode();
         prop_assert_eq!(id.len(), 64);
         prop_assert_eq!(*keyring.resolve(kind, &id).unwrap().as_bytes(), plain);
@@ -181,7 +226,7 @@ proptest! {
 
     #[test]
     fn any_changed_character_fails((prf, cipher, kind, plain) in case(), other in "[a-z0-9=_é-]") {
-        let keyring = Keyring::from_secret("urn:a", &prf, &cipher);
+        let keyring = keyring_of("urn:a", &prf, &cipher);
         let id = keyring.issue(kind, &GlobalId::from_bytes(&plain).unwrap()).encode();
         for at in 0..64 {
             let mut changed = id.clone();
@@ -193,7 +238,7 @@ proptest! {
     #[test]
     fn contexts_and_kinds_never_coincide_even_with_one_key((prf, cipher, _, plain) in case()) {
         let global = GlobalId::from_bytes(&plain).unwrap();
-        let keyrings = ["urn:a", "urn:b"].map(|context| Keyring::from_secret(context, &prf, &cipher));
+        let keyrings = ["urn:a", "urn:b"].map(|context| keyring_of(context, &prf, &cipher));
         let spaces = [(0, Kind::Patient), (0, Kind::Practitioner), (1, Kind::Patient), (1, Kind::Practitioner)];
         for from in spaces {
             let id = keyrings[from.0].issue(from.1, &global).encode();

@@ -7,7 +7,9 @@ use std::num::{NonZeroU16, NonZeroU64, NonZeroUsize};
 use std::sync::Arc;
 
 use super::Binding;
+use super::keys::KeyringFile;
 use crate::config::{self, FilePath, LogLevel, positive};
+use crate::fhir::url::Base;
 use crate::id::Keyring;
 use crate::net::repository::RepositoryConfig;
 use crate::net::tls::{Peer, TlsFiles};
@@ -21,12 +23,18 @@ pub(crate) struct Config {
     #[serde(default)]
     pub(crate) log: LogLevel,
     federation: FilePath,
-    pub(super) keyring: FilePath,
+    keyring: FilePath,
+    keyring_identity: Option<FilePath>,
+    #[serde(default)]
+    keyring_recipients: Vec<String>,
+    /// The URLs of the other replicas, for `crossward keys` to ask.
+    #[serde(default)]
+    pub(super) replicas: Vec<Base>,
     #[serde(default)]
     pub(super) allow_public_keyring: bool,
     pub(super) signing_key: FilePath,
     pub(super) exchange_keys: Vec<FilePath>,
-    pub(super) policies: Option<FilePath>,
+    pub(crate) policies: Option<FilePath>,
     pub(super) sections: Option<FilePath>,
     pub(super) tls: TlsFiles,
     #[serde(default)]
@@ -90,24 +98,32 @@ impl Default for Limits {
 }
 
 impl Config {
-    /// What it takes to issue and resolve IDs: the federation, this context, and its keyring.
-    pub(crate) fn identity(&self) -> Result<(Federation, Arc<Context>, Keyring)> {
+    /// The federation, and this context in it.
+    pub(crate) fn membership(&self) -> Result<(Federation, Arc<Context>)> {
         let path = self.federation.relative();
         let federation: Federation = config::from_file(&path)?;
-        let context = federation
-            .context(&self.context)
-            .with_context(|| format!("{} has no context `{}`", path.display(), self.context))?
-            .clone();
-        let keyring = config::read_with(&self.keyring, |text| {
-            let keyring = Keyring::parse(text)?;
-            ensure!(
-                keyring.context() == context.reference,
-                "it is the keyring of {}, and this is {}",
-                keyring.context(),
-                context.reference
-            );
-            Ok(keyring)
-        })?;
+        let context = federation.context(&self.context).cloned();
+        Ok((
+            federation,
+            context
+                .with_context(|| format!("{} has no context `{}`", path.display(), self.context))?,
+        ))
+    }
+
+    pub(crate) fn keyring_file(&self, context: &Context) -> KeyringFile<'_> {
+        let (identity, recipients) = (self.keyring_identity.as_ref(), &self.keyring_recipients);
+        KeyringFile {
+            path: self.keyring.relative(),
+            context: context.reference.clone(),
+            identity,
+            recipients,
+        }
+    }
+
+    /// What it takes to issue and resolve IDs: the federation, this context, and its keyring.
+    pub(crate) fn identity(&self) -> Result<(Federation, Arc<Context>, Keyring)> {
+        let (federation, context) = self.membership()?;
+        let (keyring, _) = self.keyring_file(&context).read()?;
         Ok((federation, context, keyring))
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Config;
-use super::records::{Records, failed, identifiers, items, text};
+use super::records::{Records, VALUES_PER_SEARCH, failed, identifiers, items, text};
 use crate::fhir::reference::{self, Handle, Identifier, Literal};
 use crate::fhir::request::is_id;
 use crate::id::{GlobalId, Keyring, Kind, LocalId, Systems};
@@ -189,18 +189,28 @@ impl Directory {
             .collect())
     }
 
-    /// What a search for these people's local IDs gives.
+    /// What a search for these people's local IDs gives. One person's IDs are in one search, or a
+    /// migration could move the identifier between two and be missed by both.
     async fn carriers(
         &self,
         records: &Records,
         kind: Kind,
         people: &[&Found],
     ) -> Result<Vec<Value>, Problem> {
-        let tokens = people
-            .iter()
-            .flat_map(|found| &found.local_ids)
-            .map(|id| format!("{}|{}", self.keyring.context(), id.encode()));
-        records.search_any(kind.resource_type(), "identifier", &tokens.collect::<Vec<_>>()).await
+        let (mut found, keys) =
+            (Vec::new(), people.first().map_or(1, |person| person.local_ids.len()));
+        for people in people.chunks((VALUES_PER_SEARCH / keys).max(1)) {
+            let tokens = people
+                .iter()
+                .flat_map(|person| &person.local_ids)
+                .map(|id| format!("{}|{}", self.keyring.context(), id.encode()));
+            found.extend(
+                records
+                    .search_any(kind.resource_type(), "identifier", &tokens.collect::<Vec<_>>())
+                    .await?,
+            );
+        }
+        Ok(found)
     }
 
     fn is_bound(&self, kind: Kind, resource: &Value, global: &GlobalId) -> bool {

@@ -6,6 +6,7 @@ mod directory;
 mod enrol;
 mod facts;
 mod issue;
+pub(crate) mod keys;
 mod quota;
 mod records;
 mod resolve;
@@ -14,10 +15,10 @@ mod token;
 
 use anyhow::{Context as _, Result, ensure};
 use std::sync::Arc;
-use tokio::net::TcpListener;
 
 use crate::config::read_with;
-use crate::net::serve::{Handler, Server};
+use crate::net::reload::Role;
+use crate::net::serve::{Handler, Site};
 use crate::policy::{Policies, SHIPPED_POLICIES, SHIPPED_SECTIONS};
 use crate::protocol::envelope::Sealer;
 use crate::protocol::federation::{Context, Federation};
@@ -35,14 +36,24 @@ pub(crate) struct Idp {
     signing_key: SigningKey,
     sealer: Sealer,
     policies: Policies,
-    quota: Quota,
+    quota: Arc<Quota>,
 }
 
 impl Idp {
     /// Loads and checks all that the configuration names.
-    pub(crate) fn new(config: Config) -> Result<Self> {
+    fn new(config: Config, before: Option<&Self>) -> Result<Self> {
         let (federation, context, keyring) = config.identity()?;
         config.refuse_public(&keyring)?;
+        if let Some(before) = before.map(|before| before.directory.keyring.fingerprints()) {
+            let is_related = keyring
+                .fingerprints()
+                .iter()
+                .any(|(version, print)| before.get(version) == Some(print));
+            ensure!(
+                is_related,
+                "the keyring has none of the keys in use, and would orphan every record; if that is meant, restart the IdP"
+            );
+        }
         if let Some(belief) =
             config.believe.iter().find(|belief| federation.context(&belief.context).is_none())
         {
@@ -81,7 +92,7 @@ impl Idp {
         Ok(Self {
             sealer: Sealer { context: context.clone(), keys },
             directory: Directory::new(&config, keyring, federation.systems.clone())?,
-            quota: Quota::default(),
+            quota: before.map(|before| before.quota.clone()).unwrap_or_default(),
             config,
             federation,
             context,
@@ -89,10 +100,20 @@ impl Idp {
             policies,
         })
     }
+}
 
-    pub(crate) fn serve(self, listener: TcpListener) -> Result<Server> {
-        let tls = self.config.tls.server()?;
-        Server::start(listener, Some(tls), Handler::new(routes::router(Arc::new(self))))
+impl Role for Idp {
+    type Config = Config;
+
+    fn load(config: Config, before: Option<&Self>) -> Result<Self> {
+        Self::new(config, before)
+    }
+
+    fn site(self: &Arc<Self>) -> Result<Site> {
+        Ok(Site {
+            tls: Some(self.config.tls.server()?),
+            handler: Handler::new(routes::router(self.clone())),
+        })
     }
 }
 

@@ -16,7 +16,9 @@ use crate::protocol::messages::{Cause, Problem};
 const MAX_ANSWER: usize = 64 << 20;
 const MAX_PAGES: usize = 50;
 /// How many values one search may list, to keep its URL under 8 KiB.
-const VALUES_PER_SEARCH: usize = 40;
+pub(super) const VALUES_PER_SEARCH: usize = 40;
+/// How often an update is tried, if someone else keeps changing the resource.
+pub(super) const ATTEMPTS: usize = 3;
 
 pub(super) struct Records(Repository);
 
@@ -35,6 +37,8 @@ pub(super) struct Pages<'r> {
     type_name: &'r str,
     next: Option<String>,
     seen: HashSet<String>,
+    /// Then a server that does not have the type has no resources of it.
+    pub(super) may_be_unsupported: bool,
 }
 
 /// The items of a repeating element.
@@ -124,7 +128,13 @@ impl Records {
             &format!("/{type_name}"),
             parameters.iter().copied().chain([("_count", "200")]),
         );
-        Pages { records: self, type_name, next: Some(first), seen: HashSet::new() }
+        Pages {
+            records: self,
+            type_name,
+            next: Some(first),
+            seen: HashSet::new(),
+            may_be_unsupported: false,
+        }
     }
 
     /// The resources of this type on every page of a search.
@@ -203,6 +213,9 @@ impl Pages<'_> {
             return Err(failed("its next links go in a circle"));
         }
         let page = self.records.get(path, "Bundle").await?;
+        if page.is_none() && self.may_be_unsupported && self.seen.len() == 1 {
+            return Ok(None);
+        }
         let Stored { value: bundle, path, .. } =
             page.ok_or_else(|| failed(format_args!("it cannot search {}", self.type_name)))?;
         let link = |relation| {

@@ -5,7 +5,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::post;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
@@ -18,7 +18,8 @@ use crate::net::body::{self, BodyError};
 use crate::net::now;
 use crate::net::tls::Peer;
 use crate::protocol::messages::{
-    Cause, ENROL, ISSUE, Issue, Problem, REQUEST_ID, RESOLVE, Resolve, TOKEN, TokenRequest,
+    Cause, ENROL, ISSUE, Issue, KEYS, LoadedKey, LoadedKeys, Problem, REQUEST_ID, RESOLVE, Resolve,
+    TOKEN, TokenRequest,
 };
 
 const MAX_BODY: usize = 4 << 20;
@@ -30,6 +31,7 @@ pub(super) fn router(idp: Arc<Idp>) -> Router {
     Router::new()
         .route(TOKEN, post(token))
         .route(ENROL, post(enrol))
+        .route(KEYS, get(keys))
         .route(RESOLVE, post(resolve))
         .route(ISSUE, post(issue))
         .fallback(unknown)
@@ -93,13 +95,27 @@ async fn issue(
     })
 }
 
+async fn keys(State(idp): State<Arc<Idp>>, peer: Peer) -> Result<Json<LoadedKeys>, Problem> {
+    if !idp.is_own(&peer) {
+        return Err(Cause::UnauthorizedClient.because("this certificate is not of this context"));
+    }
+    let keyring = &idp.directory.keyring;
+    let keys = keyring
+        .fingerprints()
+        .into_iter()
+        .map(|(version, fingerprint)| LoadedKey { version, fingerprint });
+    Ok(Json(LoadedKeys { primary: keyring.primary(), keys: keys.collect() }))
+}
+
 impl Idp {
-    fn own_client(&self, peer: &Peer, right: Right) -> Result<&str, Problem> {
-        let is_own = self
-            .federation
+    fn is_own(&self, peer: &Peer) -> bool {
+        self.federation
             .context_of(&peer.names)
-            .is_some_and(|context| context.name == self.context.name);
-        let client = self.config.client_with(peer, right).filter(|_| is_own);
+            .is_some_and(|context| context.name == self.context.name)
+    }
+
+    fn own_client(&self, peer: &Peer, right: Right) -> Result<&str, Problem> {
+        let client = self.config.client_with(peer, right).filter(|_| self.is_own(peer));
         client.ok_or_else(|| {
             Cause::UnauthorizedClient
                 .because("this certificate is not one of the context's clients with that right")

@@ -21,6 +21,8 @@ type Pool = Decompression<legacy::Client<HttpsConnector<HttpConnector>, Full<Byt
 pub(crate) enum SendError {
     #[error("cannot connect: {0}")]
     Connect(String),
+    #[error("the TLS handshake failed: {0}")]
+    Handshake(String),
     #[error("the connection broke")]
     Broken,
     #[error("no answer came in time")]
@@ -98,9 +100,8 @@ impl Client {
             .await
         {
             Ok(Ok(response)) => Ok(response.map(Body::new)),
-            Ok(Err(error)) if error.is_connect() || root_cause(&error).contains("alert") => {
-                Err(SendError::Connect(root_cause(&error)))
-            }
+            Ok(Err(error)) if is_of_tls(&error) => Err(SendError::Handshake(root_cause(&error))),
+            Ok(Err(error)) if error.is_connect() => Err(SendError::Connect(root_cause(&error))),
             Ok(Err(_)) => Err(SendError::Broken),
             Err(_) => Err(SendError::Timeout),
         }
@@ -115,6 +116,13 @@ impl Client {
         let (head, content) = response.into_parts();
         Ok(Response::from_parts(head, body::read(content, limit, self.patience).await?))
     }
+}
+
+fn is_of_tls(error: &(dyn std::error::Error + 'static)) -> bool {
+    // An I/O error's `source` passes over what it wraps.
+    let wrapped = error.downcast_ref::<std::io::Error>().and_then(|error| error.get_ref());
+    error.is::<rustls::Error>()
+        || wrapped.map_or_else(|| error.source().is_some_and(is_of_tls), |inner| is_of_tls(inner))
 }
 
 fn root_cause(error: &dyn std::error::Error) -> String {

@@ -3,6 +3,7 @@
 pub(crate) mod body;
 pub(crate) mod client;
 mod credentials;
+pub(crate) mod reload;
 pub(crate) mod repository;
 pub(crate) mod serve;
 pub(crate) mod tls;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tower::ServiceExt;
@@ -30,6 +30,13 @@ pub(crate) const MAX_HEAD: usize = 256 << 10;
 /// Answers requests. One that came with a certificate has its [`Peer`] as an extension.
 pub(crate) type Handler = BoxCloneSyncService<Request<Body>, Response<Body>, Infallible>;
 
+/// What a server offers. Without `tls`, it speaks plain HTTP.
+#[derive(Clone)]
+pub(crate) struct Site {
+    pub(crate) tls: Option<Arc<ServerConfig>>,
+    pub(crate) handler: Handler,
+}
+
 /// A running server. Dropping it stops it too.
 pub(crate) struct Server {
     pub(crate) address: SocketAddr,
@@ -42,12 +49,8 @@ pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {
 }
 
 impl Server {
-    /// Without `tls`, it speaks plain HTTP.
-    pub(crate) fn start(
-        listener: TcpListener,
-        tls: Option<Arc<ServerConfig>>,
-        handler: Handler,
-    ) -> Result<Self> {
+    /// Each connection and each request gets the site as it is at that moment.
+    pub(crate) fn start(listener: TcpListener, site: watch::Receiver<Site>) -> Result<Self> {
         let (address, (stop, mut stopped)) = (listener.local_addr()?, oneshot::channel());
         let task = tokio::spawn(async move {
             let graceful = GracefulShutdown::new();
@@ -57,12 +60,9 @@ impl Server {
                     _ = &mut stopped => break,
                 };
                 match accepted {
-                    Ok((stream, _)) => drop(tokio::spawn(connection(
-                        stream,
-                        tls.clone(),
-                        handler.clone(),
-                        graceful.watcher(),
-                    ))),
+                    Ok((stream, _)) => {
+                        drop(tokio::spawn(connection(stream, site.clone(), graceful.watcher())))
+                    }
                     Err(error) => {
                         // Mostly a lack of file descriptors, which trying again at once would not mend.
                         tracing::warn!(%error, "cannot accept a connection");
@@ -83,19 +83,15 @@ impl Server {
     }
 }
 
-async fn connection(
-    stream: TcpStream,
-    tls: Option<Arc<ServerConfig>>,
-    handler: Handler,
-    watcher: Watcher,
-) {
+async fn connection(stream: TcpStream, site: watch::Receiver<Site>, watcher: Watcher) {
     let _ = stream.set_nodelay(true);
-    let Some(tls) = tls else { return speak(stream, None, handler, watcher).await };
+    let tls = site.borrow().tls.clone();
+    let Some(tls) = tls else { return speak(stream, None, site, watcher).await };
     match timeout(HANDSHAKE, TlsAcceptor::from(tls).accept(stream)).await {
         Ok(Ok(stream)) => {
             let peer =
                 stream.get_ref().1.peer_certificates().and_then(<[_]>::first).and_then(Peer::of);
-            speak(stream, peer, handler, watcher).await;
+            speak(stream, peer, site, watcher).await;
         }
         Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
         Err(_) => tracing::debug!("a TLS handshake took too long"),
@@ -105,7 +101,7 @@ async fn connection(
 async fn speak(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     peer: Option<Peer>,
-    handler: Handler,
+    site: watch::Receiver<Site>,
     watcher: Watcher,
 ) {
     let service = hyper::service::service_fn(move |request: Request<Incoming>| {
@@ -113,7 +109,8 @@ async fn speak(
         if let Some(peer) = &peer {
             request.extensions_mut().insert(peer.clone());
         }
-        handler.clone().oneshot(request)
+        let handler = site.borrow().handler.clone();
+        handler.oneshot(request)
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).max_buf_size(MAX_HEAD);

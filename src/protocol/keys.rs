@@ -4,7 +4,7 @@
 use aws_lc_rs::agreement::{self, X25519};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as ES256, EcdsaKeyPair, KeyPair};
 use data_encoding::{BASE64, BASE64URL_NOPAD};
-use rustls::pki_types::{PrivatePkcs8KeyDer, pem::PemObject};
+use rustls_pki_types::{PrivatePkcs8KeyDer, pem::PemObject};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};

@@ -10,6 +10,7 @@ use crate::id::{CallerId, Kind, Person, TargetId};
 
 pub(crate) const TOKEN: &str = "/v1/token";
 pub(crate) const ENROL: &str = "/v1/enrol";
+pub(crate) const KEYS: &str = "/v1/keys";
 pub(crate) const RESOLVE: &str = "/v1/resolve";
 pub(crate) const ISSUE: &str = "/v1/issue";
 
@@ -136,6 +137,19 @@ pub(crate) struct IssuedAccess {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct IssuedPractitioners {
     pub(crate) practitioners: Vec<Option<Person<CallerId>>>,
+}
+
+/// The keys that one replica has loaded.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LoadedKeys {
+    pub(crate) primary: u8,
+    pub(crate) keys: Vec<LoadedKey>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LoadedKey {
+    pub(crate) version: u8,
+    pub(crate) fingerprint: String,
 }
 
 /// Why an IdP did not answer. The message names no person.

@@ -7,13 +7,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::directory::Directory;
-use super::records::{Records, Stored, identifiers};
+use super::records::{ATTEMPTS, Records, Stored, identifiers, text};
 use crate::fhir::tree::{Edits, Tree};
 use crate::id::{GlobalId, Kind};
 use crate::protocol::messages::{Cause, Problem};
-
-/// How often an update is tried, if someone else keeps changing the resource.
-const ATTEMPTS: usize = 3;
 
 /// Why a person is not enrolled. None of these repeats a number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]
@@ -73,8 +70,13 @@ impl Directory {
         if carried.len() < count || carried.iter().any(is_contradicted) {
             return Err(Skip::ForeignId);
         }
-        // One who was given a local ID at registration need not have the number on file.
-        Some(if found.is_empty() { carried } else { found })
+        // One who has a local ID, as an identifier or as their id, need not have the number on file.
+        let by_id = text(resource, "id").and_then(|id| self.keyring.resolve(kind, id).ok());
+        if by_id.as_ref().is_some_and(is_contradicted) {
+            return Err(Skip::ForeignId);
+        }
+        let known = if carried.is_empty() { by_id.into_iter().collect() } else { carried };
+        Some(if found.is_empty() { known } else { found })
             .filter(|found| !found.is_empty())
             .ok_or(Skip::NoNumber)
     }
