@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Gateway;
 use super::parse::Parsed;
 use super::step::{Next, Outcome};
+use crate::fhir::request::Interaction;
 use crate::protocol::messages::{RESOLVE, Resolve, ResolvedAccess};
 use crate::protocol::page::{Holder, LinkError};
 
@@ -37,6 +38,7 @@ pub(super) async fn resolve(
         thumbprint: caller.thumbprint.to_string(),
         target: parsed.target.name.clone(),
         named: parsed.request.named.clone(),
+        is_write: matches!(parsed.request.interaction, Interaction::Write(_)),
     };
     let access = gateway.idps.call(&caller.context, RESOLVE, &message, caller.request_id).await?;
     let resolved = Resolved { parsed, access };

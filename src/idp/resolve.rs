@@ -18,7 +18,7 @@ impl Idp {
         token: &str,
         thumbprint: &str,
         target: &str,
-        named: &[Named],
+        (named, is_write): (&[Named], bool),
         gateway: &str,
         now: Time,
     ) -> Result<ResolvedAccess, Problem> {
@@ -43,6 +43,12 @@ impl Idp {
         let (requester, patient) =
             (reverse(token.sub_kind, &token.sub)?, reverse(Kind::Patient, &token.patient)?);
 
+        let record_numbers = if is_write {
+            self.directory.record_numbers(&self.directory.find_patient(&patient).await?, &patient)
+        } else {
+            Vec::new()
+        };
+
         let iua = token.extensions.ihe_iua;
         let access = Access {
             named: self.named(named, &patient, token.patient_record.as_ref()).await?,
@@ -63,6 +69,7 @@ impl Idp {
             requester_kind: token.sub_kind,
             requester: person(token.sub, token.sub_record),
             patient: person(token.patient, token.patient_record),
+            record_numbers,
             role: access.role,
             purpose: access.purpose,
         })

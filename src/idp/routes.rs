@@ -68,10 +68,11 @@ async fn resolve(
     Message(message): Message<Resolve>,
 ) -> Result<Response, Problem> {
     Ok(match message {
-        Resolve::Access { token, thumbprint, target, named } => {
-            Json(idp.resolve_access(&token, &thumbprint, &target, &named, &gateway, now()).await?)
-                .into_response()
-        }
+        Resolve::Access { token, thumbprint, target, named, is_write } => Json(
+            idp.resolve_access(&token, &thumbprint, &target, (&named, is_write), &gateway, now())
+                .await?,
+        )
+        .into_response(),
         Resolve::Practitioners { grant, practitioners } => {
             Json(idp.resolve_practitioners(&grant, &practitioners, &gateway, now()).await?)
                 .into_response()

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::grant::Grant;
-use crate::fhir::reference::Handle;
+use crate::fhir::reference::{Handle, Identifier};
 use crate::fhir::request::{Named, Need};
 use crate::fhir::rewrite::PatientAtTarget;
 use crate::id::{CallerId, Kind, Person, TargetId};
@@ -87,6 +87,9 @@ pub(crate) enum Resolve {
         target: String,
         #[serde(default)]
         named: Vec<Named>,
+        /// A write needs the patient's record numbers, to keep them from the target.
+        #[serde(default)]
+        is_write: bool,
     },
     Practitioners {
         /// The proof of a grant by this IdP.
@@ -101,6 +104,8 @@ pub(crate) struct ResolvedAccess {
     pub(crate) requester_kind: Kind,
     pub(crate) requester: Person<CallerId>,
     pub(crate) patient: Person<CallerId>,
+    #[serde(default)]
+    pub(crate) record_numbers: Vec<Identifier>,
     pub(crate) role: String,
     pub(crate) purpose: String,
 }

@@ -33,23 +33,23 @@ fn wrap_numbers(text: &str, nesting: usize) -> Result<Value, Malformed> {
 
 fn unwrap_numbers(value: &Value) -> String {
     let join = |parts: Vec<String>| parts.join(",");
+    // FHIR has no empty list or object, and removing the last member leaves one.
+    let is_filled = |text: &String| !matches!(text.as_str(), "[]" | "{}");
     match value {
         Value::String(text) => {
             text.strip_prefix('\0').map_or_else(|| value.to_string(), Into::into)
         }
-        Value::Array(items) => format!("[{}]", join(items.iter().map(unwrap_numbers).collect())),
+        Value::Array(items) => {
+            format!("[{}]", join(items.iter().map(unwrap_numbers).filter(is_filled).collect()))
+        }
         Value::Object(members) => {
-            // FHIR has no empty lists, and removing the last item leaves one.
             let members = members
                 .iter()
-                .filter(|(_, value)| value.as_array().is_none_or(|items| !items.is_empty()));
+                .map(|(name, value)| (name, unwrap_numbers(value)))
+                .filter(|(_, text)| is_filled(text));
             format!(
                 "{{{}}}",
-                join(
-                    members
-                        .map(|(name, value)| format!("{}:{}", json!(name), unwrap_numbers(value)))
-                        .collect()
-                )
+                join(members.map(|(name, text)| format!("{}:{text}", json!(name))).collect())
             )
         }
         _ => value.to_string(),

@@ -6,7 +6,8 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::people::{People, Who};
-use super::{Crossing, PatientAtTarget};
+use super::text::MASK;
+use super::{Crossing, PatientAtTarget, narrative};
 use crate::fhir::ownership::{self, Rule};
 use crate::fhir::reference::{self, Handle, Identifier, Literal, Pointer, is_local_id};
 use crate::fhir::request::{Named, Rejected, Setting, invalid};
@@ -14,10 +15,21 @@ use crate::fhir::schema::Holds;
 use crate::fhir::section::Coverage;
 use crate::fhir::tree::{Edits, Node};
 use crate::fhir::url::Address;
-use crate::id::{Kind, Person, TargetId};
+use crate::id::{CallerId, Kind, Person, TargetId};
 
 /// A [`Crossing`] from the caller to the target.
-pub(crate) struct Inbound(Crossing);
+pub(crate) struct Inbound {
+    crossing: Crossing,
+    /// Where the target's repository is, which a caller may know.
+    target: Address,
+}
+
+/// What the IdPs have said of a request's own people, beside those that it names.
+pub(crate) struct Own<'a> {
+    pub(crate) requester: (&'a Person<CallerId>, &'a TargetId),
+    /// The patient's identifiers at the caller.
+    pub(crate) record_numbers: &'a [Identifier],
+}
 
 /// The resources of the target's that a write newly points at, by type and id.
 pub(crate) type Links = BTreeSet<(&'static str, String)>;
@@ -81,6 +93,7 @@ impl Inbound {
     pub(crate) fn new<'n>(
         outbound: &Crossing,
         setting: &Setting<'_>,
+        own: &Own<'_>,
         named: impl Iterator<Item = (&'n Named, &'n (Kind, Person<TargetId>))>,
         unborn: BTreeSet<String>,
     ) -> Self {
@@ -95,7 +108,7 @@ impl Inbound {
             patient: PatientAtTarget {
                 id: ours.id.as_str().into(),
                 local_ids: vec![ours.local.as_str().into()],
-                record_numbers: Vec::new(),
+                record_numbers: own.record_numbers.to_vec(),
             },
             patient_at_caller: exchanged(
                 &theirs.id,
@@ -104,6 +117,11 @@ impl Inbound {
             unborn,
             ..from_caller(setting)
         };
+        let (requester, at_target) = own.requester;
+        if requester.local != ours.local {
+            let person = Some(exchanged(at_target, at_target));
+            crossing.practitioners.insert(Handle::Id(requester.id.as_str().into()), person);
+        }
         for (Named { id, system, .. }, (kind, person)) in named {
             let number = Identifier {
                 system: system.as_deref().unwrap_or(setting.caller_system).into(),
@@ -124,27 +142,56 @@ impl Inbound {
                 }
             }
         }
-        Self(crossing)
+        Self { crossing, target: outbound.repository.clone() }
     }
 
     /// Records the edits for all of `resource` that `edits` has not settled already.
     pub(crate) fn rewrite(&self, resource: Node<'_>, edits: &mut Edits) -> Result<Links, Rejected> {
-        let mut links = Links::new();
-        self.check(&People::new(&self.0), resource, edits, &mut links)?;
-        self.0.rewriter(&self.0.survey([resource])).rewrite(resource, edits);
+        let (crossing, mut links, mut new) = (&self.crossing, Links::new(), Vec::new());
+        self.check(&People::new(crossing), resource, edits, &mut links, &mut new)?;
+        crossing.rewriter(&crossing.survey([resource])).rewrite(resource, edits);
+        if let Some(lost) = new.iter().find(|node| is_lost(**node, edits)) {
+            let name = lost
+                .ancestors()
+                .take(1)
+                .chain([*lost])
+                .filter_map(Node::element)
+                .map(|element| element.name);
+            return Err(invalid(format!(
+                "`{}` cannot be stored as it is: it has a person's number, an ID that cannot be translated, or generated narrative",
+                name.collect::<Vec<_>>().join(".")
+            )));
+        }
+        // A server need not know its own base in a reference, and would then not find the resource by it.
+        let is_literal = |node: &Node<'_>| {
+            node.name() == "reference"
+                && node.ancestors().all(|outer| outer.type_name() != "Bundle")
+        };
+        for node in new.into_iter().filter(is_literal) {
+            let url =
+                edits.replacement(node).and_then(|json| serde_json::from_str::<String>(json).ok());
+            if let Some(path) =
+                url.as_deref().and_then(|url| self.target.after(url)?.strip_prefix('/'))
+            {
+                edits.replace(node, path);
+            }
+        }
         Ok(links)
     }
 
+    /// `new` gets the elements that are the caller's own words, and not restored.
     fn check<'t>(
         &self,
         people: &People<'_, 't>,
         node: Node<'t>,
         edits: &Edits,
         links: &mut Links,
+        new: &mut Vec<Node<'t>>,
     ) -> Result<(), Rejected> {
         if edits.settles(node) {
             return Ok(());
         }
+        new.push(node);
         let is_restored = node.child("reference").is_some_and(|literal| edits.settles(literal));
         match people.of(node) {
             Who::OtherPatient(_) if !is_restored => {
@@ -153,7 +200,7 @@ impl Inbound {
                 ));
             }
             Who::Practitioner(Some(handle))
-                if !is_restored && self.0.practitioner(&handle).is_none() =>
+                if !is_restored && self.crossing.practitioner(&handle).is_none() =>
             {
                 return Err(invalid(
                     "name a practitioner by a reference with the caller's ID, or by national number",
@@ -171,14 +218,36 @@ impl Inbound {
             (node.name(), node.parent().map_or("", Node::type_name)),
             ("reference", "Reference") | ("url", "Attachment")
         );
-        if let Literal::Resource(pointer) = reference::parse(
-            &node.value().filter(|_| is_link).unwrap_or_default(),
-            &self.0.repository,
-        ) {
-            links.extend(link(pointer)?);
+        let url = node.value().filter(|_| is_link).unwrap_or_default();
+        // Under the target's own base, a link leads to the same place as under the gateway's.
+        for home in [&self.crossing.repository, &self.target] {
+            if let Literal::Resource(pointer) = reference::parse(&url, home) {
+                links.extend(link(pointer)?);
+            }
         }
-        node.children().try_for_each(|child| self.check(people, child, edits, links))
+        node.children().try_for_each(|child| self.check(people, child, edits, links, new))
     }
+}
+
+/// Whether the rules have removed or masked an element, and not only translated it.
+fn is_lost(node: Node<'_>, edits: &Edits) -> bool {
+    let holder = node.parent().filter(|parent| parent.holds() == Holds::Resource);
+    let is_expendable = match node.holds() {
+        // It only repeats the data, the caller's IDs among it.
+        Holds::Narrative => holder.is_some() && narrative::is_generated(node),
+        // The target's ID takes their place.
+        Holds::Identifier => holder.is_some_and(|person| {
+            Kind::of_resource_type(person.type_name()).is_some() && person.parent().is_some()
+        }),
+        _ => false,
+    };
+    let masks = |text: &str| text.matches(MASK).count();
+    edits.settles(node)
+        && !is_expendable
+        && edits.replacement(node).is_none_or(|content| {
+            matches!(node.holds(), Holds::Reference | Holds::Narrative)
+                || masks(content) > masks(&node.to_text(&Edits::default()))
+        })
 }
 
 /// What must be read to know that a reference stays within the patient's record.

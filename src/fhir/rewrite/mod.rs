@@ -28,7 +28,7 @@ use super::reference::{Handle, Identifier};
 use super::section::Coverage;
 use super::url::{Address, Base};
 use crate::id::{CallerId, Person, Systems, TargetId};
-pub(crate) use inbound::{Inbound, Links, people_named};
+pub(crate) use inbound::{Inbound, Links, Own, people_named};
 pub(crate) use outbound::Rewriter;
 pub(crate) use restore::restore;
 pub(crate) use results::{Fate, repository_warning};

@@ -8,12 +8,13 @@ use crate::fhir::tree::{Edits, Node};
 const WITHHELD: &str =
     r#"<div xmlns="http://www.w3.org/1999/xhtml">The narrative is withheld.</div>"#;
 
+pub(super) fn is_generated(narrative: Node<'_>) -> bool {
+    narrative.text("status").is_some_and(|status| matches!(&*status, "generated" | "extensions"))
+}
+
 /// Drops the narrative if it cannot cross, and says whether it did.
 pub(super) fn withhold(narrative: Node<'_>, scrubber: &Scrubber<'_>, edits: &mut Edits) -> bool {
-    let is_generated = narrative
-        .text("status")
-        .is_some_and(|status| matches!(&*status, "generated" | "extensions"));
-    if !is_generated
+    if !is_generated(narrative)
         && !narrative.text("div").is_some_and(|div| has_id_split_by_markup(&div, scrubber))
     {
         return false;

@@ -96,8 +96,12 @@ fn is_unchanged(stored: Node<'_>, view: &Edits, sent: Node<'_>) -> bool {
 /// Whether the view leaves out something, and does more than translate IDs.
 fn hides(stored: Node<'_>, view: &Edits) -> bool {
     stored.descendants().filter(|node| view.settles(*node)).any(|node| {
-        view.replacement(node)
-            .is_none_or(|content| !node.holds().is_primitive() || content.contains(MASK))
+        // In prose, a record number and an id become the same ID, and could not be told apart again.
+        let is_prose = matches!(node.holds(), Holds::Text | Holds::Xhtml)
+            && node.parent().is_none_or(|parent| parent.holds() != Holds::Reference);
+        view.replacement(node).is_none_or(|content| {
+            is_prose || !node.holds().is_primitive() || content.contains(MASK)
+        })
     })
 }
 

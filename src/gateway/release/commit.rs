@@ -38,7 +38,15 @@ pub(super) async fn commit<N: Next<Forward>>(
     let mut answers = Vec::new();
     for write in prepared {
         let theirs = match write {
-            Prepared::Send(_) => sent.next().unwrap_or_default(),
+            Prepared::Send(outgoing) => match sent.next().unwrap_or_default() {
+                answer if outgoing.must_create && answer.status() != StatusCode::CREATED => {
+                    return Err(Refusal::new(
+                        StatusCode::CONFLICT,
+                        "another write has made the resource meanwhile, so a conditional update was not made; any other entries were",
+                    ));
+                }
+                answer => answer,
+            },
             Prepared::Exists(mut fetched) => {
                 let location = fetched.headers().get(header::CONTENT_LOCATION).cloned();
                 fetched.headers_mut().extend(location.map(|location| (header::LOCATION, location)));

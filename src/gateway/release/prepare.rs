@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::exchange::{Exchange, Fetched};
 use super::headers::lists_tag;
 use crate::fhir::request::{Action, Rejected, Subject, Verb, Write};
-use crate::fhir::rewrite::{Inbound, Links, restore};
+use crate::fhir::rewrite::{Inbound, Links, Own, restore};
 use crate::fhir::schema::Holds;
 use crate::fhir::tree::{self, Edits, Node, Tree};
 use crate::fhir::url;
@@ -35,6 +35,8 @@ pub(super) struct Outgoing {
     pub(super) if_match: Option<String>,
     pub(super) if_none_exist: Option<String>,
     pub(super) full_url: Option<String>,
+    /// An update that is sent as a conditional create, and is lost unless that creates.
+    pub(super) must_create: bool,
 }
 
 /// The resource that a write is about, as it is now, in JSON.
@@ -57,8 +59,12 @@ impl<N: Next<Forward>> Exchange<N> {
             let current = self.locate(write).await?;
             let path =
                 current.as_ref().map(|current| format!("{}/{}", write.of_type.name, current.id));
+            let condition = || match &write.subject {
+                Subject::Matching(search) => Some(search.url(&self.granted.names(), &[])),
+                _ => None,
+            };
             if !matches!(write.verb, Verb::Create(_))
-                && path.clone().is_some_and(|path| !paths.insert(path))
+                && path.clone().or_else(condition).is_some_and(|path| !paths.insert(path))
             {
                 return Err(Refusal::invalid("a transaction may write each resource once"));
             }
@@ -76,9 +82,15 @@ impl<N: Next<Forward>> Exchange<N> {
         let (granted, gateway) = (self.granted.clone(), self.gateway.clone());
         let parsed = granted.parsed();
         let named = parsed.request.named.iter().zip(&granted.issued().named);
+        let access = &granted.resolved().access;
+        let own = Own {
+            requester: (&access.requester, &granted.issued().requester),
+            record_numbers: &access.record_numbers,
+        };
         let inbound = Inbound::new(
             &self.crossing,
             &setting(&gateway, &parsed.routed, &parsed.public_base),
+            &own,
             named,
             unborn,
         );
@@ -131,6 +143,7 @@ impl<N: Next<Forward>> Exchange<N> {
             if_match: None,
             if_none_exist: None,
             full_url: None,
+            must_create: false,
         };
         let current = match (&write.verb, current) {
             (Verb::Create(_), Some(current)) => return Ok(Prepared::Exists(current.fetched)),
@@ -138,6 +151,15 @@ impl<N: Next<Forward>> Exchange<N> {
             (Verb::Patch(_), None) => return Err(Refusal::refused()),
             (Verb::Update(_), None) if write.if_match.is_some() => return Err(has_changed()),
             (Verb::Create(text) | Verb::Update(text), None) => {
+                outgoing.must_create = matches!(write.verb, Verb::Update(_));
+                if outgoing.must_create
+                    && Tree::parse(text.as_bytes(), nesting)
+                        .is_ok_and(|sent| sent.root().child("id").is_some())
+                {
+                    return Err(Refusal::invalid(
+                        "nothing matches the condition, and the repository chooses a new resource's id; leave `id` out",
+                    ));
+                }
                 outgoing.resource = Some(self.translated(text, None, inbound, existing, links)?);
                 outgoing.full_url = write.full_url.clone().filter(|url| url.starts_with("urn:"));
                 // Asked again of the repository, in case another create has come between.
