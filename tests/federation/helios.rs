@@ -169,3 +169,18 @@ fn a_repository_with_its_own_ids_is_enrolled_and_then_gives_every_record() {
         enrolled.iter().flatten().map(|person| person["id"].as_str().unwrap().to_owned()).collect();
     assert_eq!(crate::synthea::check_records(&demo, &bundles, &assigned, own_ids).0, 15);
 }
+
+#[test]
+#[ignore = "needs Helios"]
+fn a_rotation_under_load_fails_no_request_and_changes_no_result() {
+    let helios = Helios::start();
+    let demo = helios.demo(&["--binding", "psychiatric=identifier"]);
+    load_under_its_own_ids(&demo, &json_files("synthea-selfcontained"));
+    crate::enrol::enrol(&demo, &[]);
+    let patient = demo.stored("Patient").resources().remove(0);
+    let ssn = items(&patient["identifier"]).iter().find(|identifier| identifier["system"] == SSN);
+    let gp = demo.asking(GP, ssn.unwrap()["value"].as_str().unwrap());
+    let searches =
+        ["Patient", "Condition?_sort=_id", "Encounter?_sort=_id&_include=Encounter:practitioner"];
+    crate::rotation::check_under_load(&demo, &gp, &searches);
+}

@@ -56,7 +56,15 @@ impl Demo {
     }
 
     pub(crate) fn write(&self, name: &str, content: &str) {
-        std::fs::write(self.path(name), content).unwrap();
+        // A running server watches these files, and must not see half of one.
+        let draft = self.path(&format!("{name}.new"));
+        std::fs::write(&draft, content).unwrap();
+        std::fs::rename(draft, self.path(name)).unwrap();
+    }
+
+    /// In a TOML file, a key outside any table must come first.
+    pub(crate) fn prepend(&self, name: &str, more: &str) {
+        self.write(name, &format!("{more}\n{}", self.read(name)));
     }
 
     pub(crate) fn append(&self, name: &str, more: &str) {
@@ -138,6 +146,17 @@ impl Demo {
                 .post(format!("{}/v1/{route}", self.idp(context)))
                 .json(message),
         )
+    }
+
+    /// The versions of the keys that a context's running IdP has.
+    pub(crate) fn loaded_versions(&self, context: &str) -> Vec<u64> {
+        self.versions_at(context, self.idp(context))
+    }
+
+    pub(crate) fn versions_at(&self, context: &str, url: &str) -> Vec<u64> {
+        let client = self.certified(&format!("{context}/client")).build().unwrap();
+        let loaded = Answer::of(client.get(format!("{url}/v1/keys"))).ok();
+        super::items(&loaded["keys"]).iter().map(|key| key["version"].as_u64().unwrap()).collect()
     }
 
     /// A system of `context` that holds a token for this request, and asks `psychiatric`.
