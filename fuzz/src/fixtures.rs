@@ -8,23 +8,40 @@ use crate::protocol::federation::Federation;
 pub(crate) const SSN: &str = "http://hl7.org/fhir/sid/us-ssn";
 
 /// IDs that no fuzzer would hit upon. In an input, `@` and a letter stands for one.
-pub(crate) const TARGET_PATIENT: &str = "ae2f5pehmg272ytyc6lzscr7tk3jtqovykbaurfyrq65iwzyed26siwldx46z3y5";
-pub(crate) const TARGET_OTHER: &str = "ahnksv32yngbcxj4hpzjt6uihbaz6oztarz5jmjqmpekx3yhdern6gaetofnobsi";
-pub(crate) const TARGET_DOCTOR: &str = "ah3yqoa27yoim4zygqjiq37v2stvhxhaovdw5bn2aprrwqpdxagf7yav5xcdtosf";
-pub(crate) const CALLER_PATIENT: &str = "af7qeubxmakn4vv32forwrhqhjwnajpk3bi3rrtofyt4utgdiesgbtipxv77qqdf";
-pub(crate) const CALLER_DOCTOR: &str = "aebesedoufluixg3pwhg2tmyde7nej72ocolqsyb44tjnljc6lmzvmn4fllednak";
+pub(crate) const TARGET_PATIENT: &str =
+    "ae2f5pehmg272ytyc6lzscr7tk3jtqovykbaurfyrq65iwzyed26siwldx46z3y5";
+pub(crate) const TARGET_OTHER: &str =
+    "ahnksv32yngbcxj4hpzjt6uihbaz6oztarz5jmjqmpekx3yhdern6gaetofnobsi";
+pub(crate) const TARGET_DOCTOR: &str =
+    "ah3yqoa27yoim4zygqjiq37v2stvhxhaovdw5bn2aprrwqpdxagf7yav5xcdtosf";
+pub(crate) const CALLER_PATIENT: &str =
+    "af7qeubxmakn4vv32forwrhqhjwnajpk3bi3rrtofyt4utgdiesgbtipxv77qqdf";
+pub(crate) const CALLER_DOCTOR: &str =
+    "aebesedoufluixg3pwhg2tmyde7nej72ocolqsyb44tjnljc6lmzvmn4fllednak";
 
-pub(crate) static KEYRING: LazyLock<Keyring> = LazyLock::new(|| Keyring::parse(include_str!("../../keys-example/keyring.toml")).unwrap());
+pub(crate) static KEYRING: LazyLock<Keyring> =
+    LazyLock::new(|| Keyring::parse(include_str!("../../keys-example/keyring.toml")).unwrap());
 
-pub(crate) static SYSTEMS: LazyLock<Arc<Systems>> = LazyLock::new(|| toml::from_str::<Federation>(include_str!("../../config/federation.toml")).unwrap().systems);
+pub(crate) static SYSTEMS: LazyLock<Arc<Systems>> = LazyLock::new(|| {
+    toml::from_str::<Federation>(include_str!("../../config/federation.toml")).unwrap().systems
+});
 
 /// The input as text, with its placeholders spelled out. `None` if it holds a piece of an ID
 /// already, as it may once the fuzzer has watched one being compared.
 pub(crate) fn spelled(data: &[u8]) -> Option<String> {
-    let ids = [("@P", TARGET_PATIENT), ("@O", TARGET_OTHER), ("@D", TARGET_DOCTOR), ("@A", CALLER_PATIENT), ("@C", CALLER_DOCTOR)];
+    let ids = [
+        ("@P", TARGET_PATIENT),
+        ("@O", TARGET_OTHER),
+        ("@D", TARGET_DOCTOR),
+        ("@A", CALLER_PATIENT),
+        ("@C", CALLER_DOCTOR),
+    ];
     let text = str::from_utf8(data).ok()?;
-    let has_piece = ids.iter().any(|(_, id)| text.contains(&id[..8]) || text.contains(&id[28..36]) || text.contains(&id[56..]));
-    (!has_piece).then(|| ids.iter().fold(text.to_owned(), |text, (mark, id)| text.replace(mark, id)))
+    let has_piece = ids.iter().any(|(_, id)| {
+        text.contains(&id[..8]) || text.contains(&id[28..36]) || text.contains(&id[56..])
+    });
+    (!has_piece)
+        .then(|| ids.iter().fold(text.to_owned(), |text, (mark, id)| text.replace(mark, id)))
 }
 
 /// Something genuine, changed by the input: each three bytes replace, insert, remove or cut.

@@ -23,13 +23,27 @@ impl Case {
     fn of(data: &[u8]) -> Self {
         let mut bytes = data.iter().copied();
         let mut next = || bytes.next().unwrap_or(0);
-        let (kind, version) = (if next() & 1 == 0 { Kind::Patient } else { Kind::Practitioner }, next().max(1));
-        let (plain, prf, cipher) = ([(); 23].map(|()| next()), [(); 32].map(|()| next()), [(); 64].map(|()| next()));
-        Self { kind, version, plain, prf, cipher, context: format!("u{}", String::from_utf8_lossy(&bytes.collect::<Vec<_>>())) }
+        let (kind, version) =
+            (if next() & 1 == 0 { Kind::Patient } else { Kind::Practitioner }, next().max(1));
+        let (plain, prf, cipher) =
+            ([(); 23].map(|()| next()), [(); 32].map(|()| next()), [(); 64].map(|()| next()));
+        Self {
+            kind,
+            version,
+            plain,
+            prf,
+            cipher,
+            context: format!("u{}", String::from_utf8_lossy(&bytes.collect::<Vec<_>>())),
+        }
     }
 
     fn keyring(&self, context: &str) -> Keyring {
-        let (context, version, prf, cipher) = (toml::Value::from(context), self.version, HEXLOWER.encode(&self.prf), HEXLOWER.encode(&self.cipher));
+        let (context, version, prf, cipher) = (
+            toml::Value::from(context),
+            self.version,
+            HEXLOWER.encode(&self.prf),
+            HEXLOWER.encode(&self.cipher),
+        );
         Keyring::parse(&format!("format = 1\ncontext = {context}\nprimary = {version}\n[[key]]\nversion = {version}\nprf = '{prf}'\ncipher = '{cipher}'")).unwrap()
     }
 }
@@ -51,7 +65,10 @@ pub fn id_round_trip(data: &[u8]) {
 /// Nothing resolves but the genuine ID, in either case, whether it is changed or made up.
 pub fn id_forgery(data: &[u8]) {
     for text in [tampered(VECTOR, data), String::from_utf8_lossy(data).into_owned()] {
-        assert_eq!(KEYRING.resolve(Kind::Patient, &text).is_ok(), text.eq_ignore_ascii_case(VECTOR));
+        assert_eq!(
+            KEYRING.resolve(Kind::Patient, &text).is_ok(),
+            text.eq_ignore_ascii_case(VECTOR)
+        );
         assert!(KEYRING.resolve(Kind::Practitioner, &text).is_err());
     }
 }
@@ -60,7 +77,10 @@ pub fn id_forgery(data: &[u8]) {
 pub fn id_differential(data: &[u8]) {
     let case = Case::of(data);
     let kind = if case.kind == Kind::Patient { 1 } else { 2 };
-    let (keyring, theirs) = (case.keyring(&case.context), second::seal(&case.prf, &case.cipher, &case.context, kind, case.version, &case.plain));
+    let (keyring, theirs) = (
+        case.keyring(&case.context),
+        second::seal(&case.prf, &case.cipher, &case.context, kind, case.version, &case.plain),
+    );
     let resolved = keyring.resolve(case.kind, &theirs);
     assert_eq!(resolved.is_ok(), second::is_well_formed(&case.plain));
     if let Ok(global) = resolved {
@@ -72,22 +92,46 @@ pub fn id_differential(data: &[u8]) {
 /// Two spellings are one ID exactly when they differ only in what the system declares.
 pub fn normalisation(data: &[u8]) {
     static LOOSE: LazyLock<Systems> = LazyLock::new(|| {
-        let system = |number, more| format!("[[system]]\nnumber = {number}\nuri = 'urn:{number}'\nseparators = './'\n{more}\n");
-        let text = system(1, "case_sensitive = false") + &system(2, "case_sensitive = true\nuuid = true") + &system(3, "case_sensitive = true\ncheck_digit = 'luhn'");
+        let system = |number, more| {
+            format!(
+                "[[system]]\nnumber = {number}\nuri = 'urn:{number}'\nseparators = './'\n{more}\n"
+            )
+        };
+        let text = system(1, "case_sensitive = false")
+            + &system(2, "case_sensitive = true\nuuid = true")
+            + &system(3, "case_sensitive = true\ncheck_digit = 'luhn'");
         text.parse::<toml::Table>().unwrap().remove("system").unwrap().try_into().unwrap()
     });
     let Ok(text) = str::from_utf8(data) else { return };
-    let digits: String = text.chars().filter(|&c| !c.is_whitespace() && !"-\u{2010}\u{2011}\u{200b}\u{feff}".contains(c)).collect();
+    let digits: String = text
+        .chars()
+        .filter(|&c| !c.is_whitespace() && !"-\u{2010}\u{2011}\u{200b}\u{feff}".contains(c))
+        .collect();
     let folded = text.replace(['.', '/'], "").to_ascii_uppercase();
     let expectations = [
-        (&**SYSTEMS, SSN, Some(&digits).filter(|digits| digits.len() == 9 && digits.bytes().all(|byte| byte.is_ascii_digit()))),
-        (&*LOOSE, "urn:1", Some(&folded).filter(|folded| (1..=21).contains(&folded.len()) && !folded.contains(char::is_control))),
+        (
+            &**SYSTEMS,
+            SSN,
+            Some(&digits).filter(|digits| {
+                digits.len() == 9 && digits.bytes().all(|byte| byte.is_ascii_digit())
+            }),
+        ),
+        (
+            &*LOOSE,
+            "urn:1",
+            Some(&folded).filter(|folded| {
+                (1..=21).contains(&folded.len()) && !folded.contains(char::is_control)
+            }),
+        ),
     ];
     for (systems, uri, expected) in expectations {
-        let spelled = systems.read(uri, text).ok().map(|id| systems.spell(&id).unwrap().1.to_string());
+        let spelled =
+            systems.read(uri, text).ok().map(|id| systems.spell(&id).unwrap().1.to_string());
         assert_eq!(spelled.as_ref(), expected);
     }
-    for (uri, id) in ["urn:2", "urn:3"].into_iter().filter_map(|uri| Some((uri, LOOSE.read(uri, text).ok()?))) {
+    for (uri, id) in
+        ["urn:2", "urn:3"].into_iter().filter_map(|uri| Some((uri, LOOSE.read(uri, text).ok()?)))
+    {
         assert!(LOOSE.read(uri, &LOOSE.spell(&id).unwrap().1).unwrap() == id);
     }
 }
@@ -99,10 +143,21 @@ pub fn keyring(data: &[u8]) {
     match Keyring::parse(&text) {
         Err(error) => assert!(!error.to_string().contains("5ec2e7")),
         Ok(keyring) => {
-            let again = Keyring::parse(&text.parse::<toml::Table>().map_or(text.clone(), |table| table.to_string())).unwrap();
-            assert_eq!((again.fingerprints(), again.primary(), again.is_public()), (keyring.fingerprints(), keyring.primary(), keyring.is_public()));
+            let again = Keyring::parse(
+                &text.parse::<toml::Table>().map_or(text.clone(), |table| table.to_string()),
+            )
+            .unwrap();
+            assert_eq!(
+                (again.fingerprints(), again.primary(), again.is_public()),
+                (keyring.fingerprints(), keyring.primary(), keyring.is_public())
+            );
             let global = SYSTEMS.read(SSN, "999751405").unwrap();
-            assert!(keyring.issue_all(Kind::Patient, &global).iter().all(|id| again.resolve(Kind::Patient, &id.encode()).is_ok()));
+            assert!(
+                keyring
+                    .issue_all(Kind::Patient, &global)
+                    .iter()
+                    .all(|id| again.resolve(Kind::Patient, &id.encode()).is_ok())
+            );
         }
     }
 }

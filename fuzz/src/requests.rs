@@ -13,19 +13,35 @@ pub fn request(data: &[u8]) {
     let (path, query) = text.split_once('?').unwrap_or((&text, ""));
     let Some(parameters) = url::parse_query(query) else { return };
     let base = "https://gw".parse().unwrap();
-    let setting = Setting { caller_system: "urn:a", gateway: &base, public_base: &base, systems: &SYSTEMS, nesting: 32 };
+    let setting = Setting {
+        caller_system: "urn:a",
+        gateway: &base,
+        public_base: &base,
+        systems: &SYSTEMS,
+        nesting: 32,
+    };
     let request = match Request::parse(path, parameters, &setting) {
         Ok(request) => request,
         Err(rejected) => return assert!(!rejected.to_string().contains(&CALLER_PATIENT[..32])),
     };
     assert!(!request.needs.is_empty());
     let person = |kind, id: &str| (kind, Person { id: id.into(), local: id.into() });
-    let named = request.named.iter().map(|named| if named.kind == Some(Kind::Patient) { person(Kind::Patient, "b1") } else { person(Kind::Practitioner, "b9") });
+    let named = request.named.iter().map(|named| {
+        if named.kind == Some(Kind::Patient) {
+            person(Kind::Patient, "b1")
+        } else {
+            person(Kind::Practitioner, "b9")
+        }
+    });
     let names = Names { patient: &"b1".into(), named: &named.collect::<Vec<_>>() };
     let (sent, confinement) = match &request.interaction {
-        Interaction::Read(instance) | Interaction::Binary(instance) => (instance.path(&names), None),
+        Interaction::Read(instance) | Interaction::Binary(instance) => {
+            (instance.path(&names), None)
+        }
         Interaction::Search(search) => match search.listing {
-            Listing::Matches(of_type, _) => (search.url(&names, &[]), ownership::confining_parameter(of_type)),
+            Listing::Matches(of_type, _) => {
+                (search.url(&names, &[]), ownership::confining_parameter(of_type))
+            }
             Listing::History(_) | Listing::Everything => (search.url(&names, &[]), None),
         },
         Interaction::Write(_) | Interaction::Identify => panic!("a read has become something else"),
@@ -33,12 +49,29 @@ pub fn request(data: &[u8]) {
     // A URL is at most 64 KiB, and the gateway refuses a longer one when it tries to send it.
     let uri: http::Uri = sent.get(..60_000).unwrap_or(&sent).parse().unwrap();
     let segments: Vec<_> = uri.path().split('/').collect();
-    assert!(uri.host().is_none() && !sent.contains('#') && !segments.contains(&"..") && !segments.contains(&"."));
+    assert!(
+        uri.host().is_none()
+            && !sent.contains('#')
+            && !segments.contains(&"..")
+            && !segments.contains(&".")
+    );
     assert!(segments[1] != "Patient" || segments.get(2).is_none_or(|id| *id == "b1"));
     let pairs = url::parse_query(sent.split_once('?').unwrap_or_default().1).unwrap();
     if let Some(parameter) = confinement {
         assert!(pairs[0].0 == parameter.name && matches!(&*pairs[0].1, "b1" | "Patient/b1"));
     }
-    let hidden = ["_elements", "_summary", "_filter", "_query", "_text", "_content", "_contained", "_list", "_format"];
-    assert!(pairs.iter().all(|(name, _)| name.split(['.', ':']).all(|part| !hidden.contains(&part))));
+    let hidden = [
+        "_elements",
+        "_summary",
+        "_filter",
+        "_query",
+        "_text",
+        "_content",
+        "_contained",
+        "_list",
+        "_format",
+    ];
+    assert!(
+        pairs.iter().all(|(name, _)| name.split(['.', ':']).all(|part| !hidden.contains(&part)))
+    );
 }
