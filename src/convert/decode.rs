@@ -29,7 +29,8 @@ pub(crate) fn decoded<'r>(
     }
     let encoding = match (Encoding::for_bom(&start), zeros(0), zeros(1)) {
         (Some((marked, _)), ..) => Some(marked),
-        (None, 0, 0) => stated,
+        // A stray NUL is no sign of UTF-16.
+        (None, even, odd) if 8 * even.max(odd) <= start.len() => stated,
         (None, even, odd) => Some(if odd > even { UTF_16LE } else { UTF_16BE }),
     };
     let input = Cursor::new(start).chain(input);

@@ -51,6 +51,7 @@ fn a_table_comes_out_as_it_went_in_but_for_that_column() {
         "sep=;\nSSN\n;;\n\"name\";\"ssn\";\"x\"\n\"Ann, B\";\"#\";1,5;\n",
         "ssn\n#\n\n#\n\u{1a}",
         "a,ssn,c\n007,#\n",
+        "a,ssn\nA\0n,#\n",
         "a,ssn",
     ] {
         assert_eq!(
