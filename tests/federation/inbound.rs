@@ -139,3 +139,20 @@ fn a_patch_leaves_no_empty_object() {
         gp.send(Method::PATCH, "Observation/o", &json!([{"op": "remove", "path": "/note/0/text"}]));
     assert_eq!(patched.ok().get("note"), None);
 }
+
+#[test]
+fn the_requesters_own_id_is_translated_in_text() {
+    let demo = Demo::with(&["--binding", "general=identifier"]);
+    let (gp, id) = (demo.treating(), "5e0c2a4e-7b1d-4c8f-9a36-0d2f6b7c1e55");
+    let local = json!({"system": "urn:example:general", "value": gp.doctor});
+    let practitioner = json!({"resourceType": "Practitioner", "id": id, "identifier": [local]});
+    let url = |id| format!("{}/Practitioner/{id}", demo.repository("general"));
+    let client = demo.anonymous().build().unwrap();
+    Answer::of(client.delete(url("dr-gale-demo")));
+    let put = client.put(url(id)).header("content-type", "application/fhir+json");
+    Answer::of(put.body(practitioner.to_string())).json(201);
+
+    let gp = demo.caller("general", json!({"requester": id, "patient": "alice"}));
+    let stored = stored(&demo, &post(&gp, note(&format!("seen by {id}"))));
+    assert_eq!(stored["note"][0]["text"], format!("seen by {}", demo.doctor("psychiatric", GP)));
+}
