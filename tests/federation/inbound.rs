@@ -58,10 +58,7 @@ fn the_callers_record_number_does_not_reach_the_target() {
     let gp = demo.treating();
     let number = json!({"system": "urn:mrn", "value": "MR-556677"});
     let patient = json!({"resourceType": "Patient", "id": gp.patient, "identifier": [number]});
-    let url = format!("{}/Patient/{}", demo.repository("general"), gp.patient);
-    let put =
-        demo.anonymous().build().unwrap().put(url).header("content-type", "application/fhir+json");
-    Answer::of(put.body(patient.to_string())).ok();
+    demo.put_at("general", patient).ok();
 
     let more = with(note("chart MR-556677"), json!({"subject": {"identifier": number}}));
     let stored = stored(&demo, &post(&gp, more));
@@ -146,11 +143,9 @@ fn the_requesters_own_id_is_translated_in_text() {
     let (gp, id) = (demo.treating(), "5e0c2a4e-7b1d-4c8f-9a36-0d2f6b7c1e55");
     let local = json!({"system": "urn:example:general", "value": gp.doctor});
     let practitioner = json!({"resourceType": "Practitioner", "id": id, "identifier": [local]});
-    let url = |id| format!("{}/Practitioner/{id}", demo.repository("general"));
-    let client = demo.anonymous().build().unwrap();
-    Answer::of(client.delete(url("dr-gale-demo")));
-    let put = client.put(url(id)).header("content-type", "application/fhir+json");
-    Answer::of(put.body(practitioner.to_string())).json(201);
+    let earlier = format!("{}/Practitioner/dr-gale-demo", demo.repository("general"));
+    Answer::of(demo.anonymous().build().unwrap().delete(earlier));
+    demo.put_at("general", practitioner).json(201);
 
     let gp = demo.caller("general", json!({"requester": id, "patient": "alice"}));
     let stored = stored(&demo, &post(&gp, note(&format!("seen by {id}"))));

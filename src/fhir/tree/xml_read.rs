@@ -130,20 +130,8 @@ impl<'s> Reader<'s> {
                         depth + 1,
                     )?;
                 }
-                Event::Comment(text) => drop(self.push(
-                    Shape::Comment,
-                    Span::default(),
-                    start,
-                    self.span(&text),
-                    parent,
-                )?),
-                Event::PI(text) => drop(self.push(
-                    Shape::Comment,
-                    Span::default(),
-                    start,
-                    self.span(&text),
-                    parent,
-                )?),
+                Event::Comment(text) => self.comment(&text, start, parent)?,
+                Event::PI(text) => self.comment(&text, start, parent)?,
                 Event::Text(text) if text.trim_ascii().is_empty() => {}
                 Event::Decl(declaration) if start == self.offset => {
                     let is_utf8 = declaration.encoding().is_none_or(|name| {
@@ -168,6 +156,10 @@ impl<'s> Reader<'s> {
                 _ => return Err(self.syntax()),
             }
         }
+    }
+
+    fn comment(&mut self, text: &str, start: usize, parent: u32) -> Result<(), Malformed> {
+        self.push(Shape::Comment, Span::default(), start, self.span(text), parent).map(drop)
     }
 
     fn element(

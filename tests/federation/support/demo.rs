@@ -212,9 +212,13 @@ impl Demo {
 
     /// Writes straight to `psychiatric`'s repository.
     pub(crate) fn put(&self, resource: Value) {
+        self.put_at("psychiatric", resource);
+    }
+
+    pub(crate) fn put_at(&self, context: &str, resource: Value) -> Answer {
         let url = format!(
             "{}/{}/{}",
-            self.repository("psychiatric"),
+            self.repository(context),
             resource["resourceType"].as_str().unwrap(),
             resource["id"].as_str().unwrap()
         );
@@ -227,6 +231,7 @@ impl Demo {
                 .body(resource.to_string()),
         );
         assert!(answer.status < 300, "{}", answer.text);
+        answer
     }
 
     /// Reads straight from `psychiatric`'s repository.
