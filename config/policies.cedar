@@ -1,20 +1,56 @@
 // Who may read and write a record. What no policy permits is refused, and a forbid beats any permit.
+// A request must also pass the checks of its purpose, which are in purposes.toml.
 //
 // A permit to read or write says with @sections what it opens: "all", or names from
 // sections.toml, as in @sections("allergies, medications"). Several permits add up.
+// Resources labelled restricted stay closed unless the list also has "restricted".
 
 @id("own-clients-get-tokens")
 permit (principal, action == Action::"token", resource);
+
+@id("treating-practitioner")
+@sections("all")
+permit (principal is Practitioner, action == Action::"read", resource)
+when { context.facts.treating };
+
+@id("referral")
+@sections("all")
+permit (principal is Practitioner, action == Action::"read", resource)
+when { context.facts.referred };
+
+@id("stay-in-department")
+@sections("all")
+permit (principal is Practitioner, action == Action::"read", resource)
+when { context.facts.recent_stay };
+
+@id("data-of-department")
+@sections("all")
+@only("origin")
+permit (principal is Practitioner, action == Action::"read", resource)
+when { context.facts.origin };
 
 @id("registered-gp")
 @sections("all")
 permit (principal is Practitioner, action == Action::"read", resource)
 when { context.facts.registered_gp };
 
-@id("treating-practitioner")
+@id("override")
 @sections("all")
 permit (principal is Practitioner, action == Action::"read", resource)
-when { context.facts.treating };
+when { context.purposes.contains("BTG") && context.roles.contains("clinical") && context.has_reason };
+
+@id("emergency")
+@sections("all")
+permit (principal is Practitioner, action == Action::"read", resource)
+when {
+  context.purposes.contains("ETREAT") && (context.facts.registered || context.facts.room_reserved)
+};
+
+@id("by-consent")
+@sections("all")
+@only("consent")
+permit (principal is Practitioner, action == Action::"read", resource)
+when { context.purposes.containsAny(["HRESCH", "HMARKT"]) && context.facts.consent };
 
 @id("treating-practitioner-writes")
 @sections("all")
@@ -41,7 +77,4 @@ when {
 // permit (principal, action == Action::"identify", resource)
 // when { context.caller == Context::"general" && context.facts.registered_gp };
 
-// An exception looks like this:
-//
-// forbid (principal, action == Action::"read", resource == Patient::"<local ID>")
-// unless { context.caller == Context::"general" };
+// docs/access.md has examples of exceptions by ID, role, department and time.

@@ -9,7 +9,7 @@ use crate::fhir::patch::Patch;
 use crate::fhir::reference::Handle;
 use crate::fhir::request::Content;
 use crate::fhir::rewrite::{Crossing, PatientAtTarget, restore};
-use crate::fhir::section::Coverage;
+use crate::fhir::coverage::Coverage;
 use crate::fhir::tree::{Edits, Node, Tree};
 use crate::fhir::url::Address;
 use crate::fixtures::*;

@@ -15,7 +15,11 @@ mod id;
 #[allow(dead_code, reason = "the targets use part of it")]
 #[path = "../../src/protocol/mod.rs"]
 mod protocol;
+#[allow(dead_code, unused_imports, reason = "the targets use part of it")]
+#[path = "../../src/policy/purpose/mod.rs"]
+mod purpose;
 
+mod decisions;
 mod documents;
 mod files;
 mod fixtures;
@@ -24,6 +28,7 @@ mod requests;
 mod sealed;
 mod second;
 
+pub use decisions::{consent, purposes, xacml};
 pub use documents::{bundle_windows, json_rewriter, patch, xml_rewriter};
 pub use files::table;
 pub use ids::{id_differential, id_forgery, id_round_trip, keyring, normalisation};

@@ -1,9 +1,12 @@
 //! The commands. Results go to standard output, and all else to standard error.
 
+mod audit;
 mod convert;
 mod enrol;
+mod explain;
 mod id;
 mod keys;
+mod policy;
 mod query;
 mod serve;
 mod updates;
@@ -42,6 +45,12 @@ enum Command {
     /// Rotate a context's keys
     #[command(subcommand)]
     Keys(keys::Command),
+    /// Check policies and purposes, and see what they decide
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Read, verify and review the audit trail
+    #[command(subcommand)]
+    Audit(audit::Command),
     /// Get an access token from your own IdP
     Token(query::Asking),
     /// Read a patient's record at another hospital
@@ -88,6 +97,8 @@ fn execute(command: Command) -> Result<()> {
         Command::Id(IdCommand::Resolve(resolve)) => resolve.run(),
         Command::Id(IdCommand::Convert(convert)) => convert.run(),
         Command::Keys(command) => block_on(command.run()),
+        Command::Policy(command) => block_on(command.run()),
+        Command::Audit(command) => block_on(command.run()),
         Command::Enrol(enrol) => block_on(enrol.run()),
         Command::Token(asking) => block_on(asking.print_token()),
         Command::Query(query) => block_on(query.run()),

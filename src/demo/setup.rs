@@ -10,7 +10,7 @@ use super::HOSPITALS;
 use super::folder::embedded_url;
 use super::pki::{Authority, Credential};
 use crate::idp::keys::Draft;
-use crate::policy::{SHIPPED_POLICIES, SHIPPED_SECTIONS};
+use crate::policy::{SHIPPED_POLICIES, SHIPPED_PURPOSES, SHIPPED_SECTIONS};
 use crate::protocol::keys::{ExchangeKey, SigningKey};
 use crate::protocol::page::PageKey;
 
@@ -80,6 +80,7 @@ gateways = ["gateway"]
         files.add(format!("{name}/exchange.key"), exchange);
         files.add(format!("{name}/keyring.toml"), Draft::first(&reference)?.text());
         files.add(format!("{name}/policies.cedar"), SHIPPED_POLICIES.to_owned());
+        files.add(format!("{name}/purposes.toml"), SHIPPED_PURPOSES.to_owned());
         files.add(format!("{name}/sections.toml"), SHIPPED_SECTIONS.to_owned());
         files.add(format!("{name}/idp.toml"), idp_toml(name, listen, embedded.get(name))?);
         files.add(format!("{name}/client.toml"), client_toml(name));
@@ -126,12 +127,13 @@ keyring = "keyring.toml"
 signing_key = "signing.key"
 exchange_keys = ["exchange.key"]
 policies = "policies.cedar"
+purposes = "purposes.toml"
 sections = "sections.toml"
 
 {}
 [[client]]
 certificate_name = "ehr.{name}.example"
-rights = ["token", "enrol", "consent", "event", "desk"]
+rights = ["token", "enrol", "consent", "event", "desk", "decide"]
 "#,
         tls("idp", "../ca.pem"),
     );

@@ -1,7 +1,7 @@
 //! The story that `crossward demo` tells. Every ID, result and refusal in it comes from
 //! a request, and it stops with an error if one is not as the story says.
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, ensure};
 use bytes::Bytes;
 use http::Method;
 use serde_json::Value;
@@ -16,6 +16,7 @@ use crate::config::from_file;
 use crate::fhir::tree::{Node, Tree};
 use crate::fhir::{bundle, summary, url};
 use crate::idp;
+use crate::idp::store::{Store, Terms};
 use crate::net::repository::Repository;
 use crate::protocol::messages::TokenRequest;
 
@@ -33,37 +34,71 @@ pub(super) async fn tell(mut running: Running) -> Result<()> {
         "1. Two hospitals know {} by unrelated IDs, each derived from her SSN.",
         PATIENT.0
     ))?;
-    say(format_args!("   general      {here}\n   psychiatric  {there}\n"))?;
+    say(format_args!("   general      {here}\n   psychiatric  {there}"))?;
 
     let client = HospitalClient::load(&dir.join("general/client.toml"))?;
-    let token_of = async |(_, npi)| {
+    let claiming = async |(name, npi): (&str, _), purpose: &str, reason: Option<&str>| {
         let doctor = id_in_repository(&dir, "general", "Practitioner", NPI, npi).await?;
-        anyhow::Ok(client.token(&TokenRequest::new(&doctor, &here)).await?.access_token)
+        let (purpose, name, reason) =
+            (Some(purpose.into()), Some(name.into()), reason.map(Into::into));
+        let request = TokenRequest { purpose, name, reason, ..TokenRequest::new(&doctor, &here) };
+        anyhow::Ok(client.token(&request).await?.access_token)
     };
-    let (token, search) =
-        (token_of(GP).await?, client.url("psychiatric", &format!("{SEARCH}&patient={here}")));
+    let (token, search) = (
+        claiming(GP, "TREAT", None).await?,
+        client.url("psychiatric", &format!("{SEARCH}&patient={here}")),
+    );
     say(format_args!("2. Her GP at general asks psychiatric, and is answered in general's IDs."))?;
-    say(format_args!("   GET /psychiatric/fhir/{SEARCH}&patient={}", short(&here)))?;
     let next = show(&client.get(&search, &token).await?, &there)?
         .context("the first page has no next link")?;
 
-    say(format_args!("\n3. {}, also at general, has nothing to do with her.", STRANGER.0))?;
-    match client
-        .get(&search, &token_of(STRANGER).await?)
-        .await
-        .map_err(anyhow::Error::downcast::<Refused>)
-    {
-        Err(Ok(refused)) => say(format_args!("   {}: {}", refused.status, refused.diagnostics))?,
-        Err(Err(error)) => return Err(error),
-        Ok(_) => bail!("the stranger was answered"),
-    }
-
     running.gateway.stop().await;
     let _replacement = start_gateway(&mut running.folder).await?;
-    say("\n4. A new gateway, which was told nothing, replaces the old. The search goes on.")?;
-    say(format_args!("   GET {}", short_link(client.gateway.after(&next).unwrap_or(&next))))?;
+    say("3. A new gateway, which was told nothing, replaces the old. The search goes on.")?;
     show(&client.get(&next, &token).await?, &there)?;
-    say("\nTo try it yourself: crossward demo --serve --dir demo")
+
+    say(format_args!("4. {}, also at general, has nothing to do with her.", STRANGER.0))?;
+    for (purpose, claim) in [("TREAT", "claims to treat her"), ("ETREAT", "claims an emergency")] {
+        let refused =
+            refusal(client.get(&search, &claiming(STRANGER, purpose, None).await?).await)?;
+        say(format_args!("   {claim:20}  {}", refused.status))?;
+    }
+    let breaking = claiming(STRANGER, "BTG", Some("needs her diagnoses")).await?;
+    let conditions = client.get(&client.url("psychiatric", "Condition"), &breaking).await?;
+    say(format_args!("   {:20}  {}", "breaks the glass", subjects(&conditions)?))?;
+    say(format_args!("   {:20}  {}", "and is flagged", flagged(&dir).await?))?;
+    say("To try it yourself: crossward demo --serve --dir demo")
+}
+
+fn refusal(answer: Result<Vec<u8>>) -> Result<Refused> {
+    answer.err().context("a request was answered that the story has refused")?.downcast()
+}
+
+/// What the resources of a Bundle are about.
+fn subjects(bundle: &[u8]) -> Result<String> {
+    let tree = Tree::parse(bundle, 128)?;
+    let resources = tree.root().at_path("entry.resource").into_iter();
+    let subjects: Vec<_> = resources
+        .filter(|one| one.type_name() != "OperationOutcome")
+        .map(summary::subject)
+        .collect();
+    Ok(subjects.join(", "))
+}
+
+/// What an officer of psychiatric finds put up for review.
+async fn flagged(dir: &Path) -> Result<String> {
+    let config: idp::Config = from_file(&dir.join("psychiatric/idp.toml"))?;
+    let store = Store::open(config.database()?, config.signer(&config.membership()?.1)?).await?;
+    let (entry, _) = store
+        .lease()
+        .await?
+        .read()
+        .findings()
+        .await?
+        .pop()
+        .context("the override was not flagged")?;
+    let Terms { name, reason, .. } = entry.record.terms;
+    Ok(format!("for review: {}, \"{}\"", name.unwrap_or_default(), reason.unwrap_or_default()))
 }
 
 /// Asks a hospital's own repository, as its own staff could.
@@ -113,15 +148,7 @@ fn show(page: &[u8], foreign_id: &str) -> Result<Option<String>> {
 
 /// An ID, or a reference, cut to fit the screen.
 fn short(text: &str) -> String {
-    cut(text, '/', 8)
-}
-
-fn short_link(link: &str) -> String {
-    cut(link, '=', 24)
-}
-
-fn cut(text: &str, after: char, keep: usize) -> String {
-    let end = text.rfind(after).map_or(0, |at| at + 1) + keep;
+    let end = text.rfind('/').map_or(0, |at| at + 1) + 8;
     format!("{}…", text.get(..end).unwrap_or(text))
 }
 

@@ -2,6 +2,8 @@
 
 pub(crate) mod bundle;
 pub(crate) mod capability;
+pub(crate) mod consent;
+pub(crate) mod coverage;
 pub(crate) mod media;
 pub(crate) mod outcome;
 pub(crate) mod ownership;
@@ -15,3 +17,4 @@ pub(crate) mod summary;
 pub(crate) mod time;
 pub(crate) mod tree;
 pub(crate) mod url;
+pub(crate) mod value;

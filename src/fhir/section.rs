@@ -1,4 +1,4 @@
-//! Sections of a record, and whether a grant of some of them covers a resource.
+//! Sections of a record: which resources each selects.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,10 +7,12 @@ use super::tree::Node;
 
 /// The section that needs no definition.
 pub(crate) const ALL: &str = "all";
+/// Beside the names of sections, it opens their restricted resources too.
+pub(crate) const RESTRICTED: &str = "restricted";
 
 /// One part of a section: resources of these types that meet every condition given.
 /// Codes are written `system|code`, and a final `*` matches any ending.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Selector {
     types: Vec<String>,
@@ -28,15 +30,13 @@ pub(crate) struct Selector {
     contains: Vec<String>,
 }
 
-/// How much of a record a grant covers.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Coverage {
-    All,
-    Only(Vec<Selector>),
-}
-
 impl Selector {
+    /// With no types, it selects among all. `None` if it would select everything.
+    pub(super) fn of(types: Vec<String>, code: Vec<String>, label: Vec<String>) -> Option<Self> {
+        Some(Self { types, code, label, ..Self::default() })
+            .filter(|selector| *selector != Self::default())
+    }
+
     pub(crate) fn check(&self) -> Result<(), String> {
         if self.types.is_empty() {
             return Err("`types` is empty".into());
@@ -58,15 +58,24 @@ impl Selector {
             .map_or(Ok(()), |code| Err(format!("`{code}` is not written system|code")))
     }
 
-    fn has_type(&self, type_name: &str) -> bool {
-        self.types.iter().any(|name| name == type_name)
+    pub(super) fn is_by_type(&self) -> bool {
+        !self.types.is_empty()
     }
 
-    fn is_whole(&self) -> bool {
+    pub(super) fn has_type(&self, type_name: &str) -> bool {
+        !self.is_by_type() || self.types.iter().any(|name| name == type_name)
+    }
+
+    /// Whether it selects `outer`, and lets this type cross inside it.
+    pub(super) fn holds(&self, outer: Node<'_>, inner: &str) -> bool {
+        self.contains.iter().any(|name| name == inner) && self.selects(outer)
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
         [&self.category, &self.code, &self.label, &self.except].iter().all(|codes| codes.is_empty())
     }
 
-    fn selects(&self, resource: Node<'_>) -> bool {
+    pub(super) fn selects(&self, resource: Node<'_>) -> bool {
         const CATEGORY: &[&str] = &["category.coding"];
         const CODE: &[&str] = &[
             "code.coding",
@@ -88,7 +97,11 @@ impl Selector {
     }
 
     /// SMART v2 scopes, which can narrow by search parameter but cannot exclude.
-    fn scopes(&self, permissions: &str) -> impl Iterator<Item = String> {
+    pub(super) fn scopes(
+        &self,
+        permissions: &str,
+        is_reached: impl Fn(&str) -> bool,
+    ) -> impl Iterator<Item = String> {
         let narrowing =
             [("category", &self.category), ("code", &self.code), ("_security", &self.label)];
         let exact = narrowing.into_iter().filter(|(_, codes)| {
@@ -99,7 +112,10 @@ impl Selector {
             .collect::<Vec<_>>()
             .join("&");
         let mark = if query.is_empty() { "" } else { "?" };
-        self.types.iter().map(move |name| format!("patient/{name}.{permissions}{mark}{query}"))
+        self.types
+            .iter()
+            .filter(move |name| is_reached(name))
+            .map(move |name| format!("patient/{name}.{permissions}{mark}{query}"))
     }
 }
 
@@ -109,52 +125,4 @@ fn matches(coding: Node<'_>, wanted: &str) -> bool {
     };
     coding.text("system").unwrap_or_default() == system
         && code.strip_suffix('*').map_or(found == code, |stem| found.starts_with(stem))
-}
-
-impl Coverage {
-    pub(crate) fn is_partial(&self) -> bool {
-        matches!(self, Self::Only(_))
-    }
-
-    fn any(&self, test: impl FnMut(&Selector) -> bool) -> bool {
-        match self {
-            Self::All => true,
-            Self::Only(selectors) => selectors.iter().any(test),
-        }
-    }
-
-    /// Whether some resource of this type could cross.
-    pub(crate) fn reaches(&self, type_name: &str) -> bool {
-        ownership::rule(type_name) == Some(Rule::Shared)
-            || self.any(|selector| selector.has_type(type_name))
-    }
-
-    /// Whether every one of the patient's resources of this type crosses.
-    pub(crate) fn covers_every(&self, type_name: &str) -> bool {
-        ownership::rule(type_name) == Some(Rule::Shared)
-            || self.any(|selector| selector.has_type(type_name) && selector.is_whole())
-    }
-
-    pub(crate) fn covers(&self, resource: Node<'_>) -> bool {
-        self.any(|selector| selector.selects(resource))
-    }
-
-    /// Whether `inner` may cross inside `outer`. Contained resources seldom have a
-    /// category of their own, so the type decides.
-    pub(crate) fn covers_contained(&self, outer: Node<'_>, inner: &str) -> bool {
-        self.reaches(inner)
-            || self.any(|selector| {
-                selector.selects(outer) && selector.contains.iter().any(|name| name == inner)
-            })
-    }
-
-    /// The coverage as SMART v2 scopes with these `cruds` letters.
-    pub(crate) fn scopes(&self, permissions: &str) -> Vec<String> {
-        match self {
-            Self::All => vec![format!("patient/*.{permissions}")],
-            Self::Only(selectors) => {
-                selectors.iter().flat_map(|selector| selector.scopes(permissions)).collect()
-            }
-        }
-    }
 }

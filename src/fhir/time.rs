@@ -3,11 +3,16 @@
 use jiff::civil::Date;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
+use serde_json::Value;
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// The seconds that a `date`, `dateTime` or `instant` covers. A date has no zone, and is read as UTC.
 pub(crate) fn span(text: &str) -> Option<Range<i64>> {
+    span_in(text, &TimeZone::UTC)
+}
+
+fn span_in(text: &str, zone: &TimeZone) -> Option<Range<i64>> {
     let (first, length) = match text.len() {
         4 => (format!("{text}-01-01"), 1.year()),
         7 => (format!("{text}-01"), 1.month()),
@@ -16,7 +21,7 @@ pub(crate) fn span(text: &str) -> Option<Range<i64>> {
     };
     let first: Date = first.parse().ok()?;
     let midnight =
-        |day: Date| Some(day.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp().as_second());
+        |day: Date| Some(day.to_zoned_datetime(zone.clone()).ok()?.timestamp().as_second());
     Some(midnight(first)?..midnight(first.checked_add(length).ok()?)?)
 }
 
@@ -25,26 +30,72 @@ pub(crate) fn system_time(text: &str) -> Option<SystemTime> {
     Some(UNIX_EPOCH + Duration::from_secs(span(text)?.start.try_into().ok()?))
 }
 
-/// Whether a `Period` includes `now`. A missing end is open; one that cannot be read includes nothing.
-pub(crate) fn includes(start: Option<&str>, end: Option<&str>, now: i64) -> bool {
-    start.is_none_or(|start| span(start).is_some_and(|start| start.start <= now))
-        && end.is_none_or(|end| span(end).is_some_and(|end| now < end.end))
+/// A moment, and the zone in which the hospital writes dates.
+#[derive(Clone)]
+pub(crate) struct Clock {
+    pub(crate) now: i64,
+    pub(crate) zone: TimeZone,
+}
+
+impl Clock {
+    pub(crate) fn span(&self, text: &str) -> Option<Range<i64>> {
+        span_in(text, &self.zone)
+    }
+
+    /// The seconds of a `Period`, in which a missing start or end is open. `None` if it cannot be read.
+    pub(crate) fn period(&self, period: &Value) -> Option<Range<i64>> {
+        let edge = |name, open| match period.as_object()?.get(name) {
+            Some(date) => self.span(date.as_str()?),
+            None => Some(open..open),
+        };
+        Some(edge("start", i64::MIN)?.start..edge("end", i64::MAX)?.end)
+    }
+
+    pub(crate) fn is_within(&self, period: &Value) -> Option<bool> {
+        Some(self.period(period)?.contains(&self.now))
+    }
+
+    /// Whether an element has no `period`, or one that surely includes now.
+    pub(crate) fn is_current(&self, element: &Value) -> bool {
+        element.get("period").is_none_or(|period| self.is_within(period) == Some(true))
+    }
+}
+
+/// A time as a FHIR `instant`.
+pub(crate) fn instant(seconds: i64) -> String {
+    Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX).to_string()
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
+
+    fn at(now: &str, hours: i8) -> Clock {
+        Clock { now: span(now).unwrap().start, zone: TimeZone::fixed(jiff::tz::offset(hours)) }
+    }
 
     #[test]
     fn a_period_ends_with_the_last_moment_of_its_end() {
-        let now = span("2024-05-31T23:59:59Z").unwrap().start;
+        let within = |period| at("2024-05-31T23:59:59Z", 0).is_within(&period);
         for end in ["2024", "2024-05", "2024-05-31", "2024-06-01T01:59:59+02:00"] {
-            assert!(includes(Some("2024"), Some(end), now), "{end}");
+            assert_eq!(within(json!({"start": "2024", "end": end})), Some(true), "{end}");
         }
-        for end in ["2023", "2024-04", "2024-05-30", "2024-05-31T23:59:59+02:00", "soon"] {
-            assert!(!includes(None, Some(end), now), "{end}");
+        for end in ["2023", "2024-04", "2024-05-30", "2024-05-31T23:59:59+02:00"] {
+            assert_eq!(within(json!({"end": end})), Some(false), "{end}");
         }
-        assert!(!includes(Some("2024-06"), None, now));
-        assert!(includes(None, None, now));
+        assert_eq!(within(json!({"start": "2024-06"})), Some(false));
+        assert_eq!(within(json!({})), Some(true));
+        for unreadable in [json!({"end": "soon"}), json!({"start": 2024}), json!("2024")] {
+            assert_eq!(within(unreadable), None);
+        }
+    }
+
+    #[test]
+    fn a_date_is_a_day_in_the_hospitals_zone() {
+        let may = json!({"end": "2024-05-31"});
+        assert_eq!(at("2024-05-31T22:30:00Z", 2).is_within(&may), Some(false));
+        assert_eq!(at("2024-06-01T04:30:00Z", -5).is_within(&may), Some(true));
     }
 }

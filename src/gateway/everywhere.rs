@@ -39,7 +39,7 @@ pub(super) async fn everywhere(
         join_all(places.iter().map(|(name, _)| ask(&gateway, &routed, name, &next))).await;
 
     let (mut entries, mut warnings, mut later) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut matches, mut last_share) = (0, None);
+    let (mut matches, mut last_share, mut sources) = (0, None, Vec::new());
     for ((name, cursor), answer) in places.into_iter().zip(answers) {
         match answer {
             // A context's page is taken whole, or asked for again with the next.
@@ -49,6 +49,7 @@ pub(super) async fn everywhere(
             Ok((share, bundle)) => {
                 entries.extend(marked_entries(&bundle, &name)?);
                 matches += share.matches;
+                sources.extend((share.matches > 0).then(|| name.clone()));
                 later.extend(share.next.clone().map(|cursor| (name, Some(cursor))));
                 last_share = Some(share);
             }
@@ -60,6 +61,7 @@ pub(super) async fn everywhere(
             )),
         }
     }
+    routed.caller.held.keep_only(&sources);
     warnings.push(warning_entry("incomplete", "results may be incomplete: each hospital decides what it shows, and one that refuses looks like one with nothing"));
 
     let mut out = Joiner::bundle("searchset");

@@ -30,9 +30,8 @@ pub(super) async fn forward(
     Forward { granted, path, method, headers, content }: Forward,
 ) -> Outcome {
     let parsed = granted.parsed();
-    let key =
-        gateway.signing_keys.first().ok_or_else(|| Refusal::internal("it has no signing key"))?;
-    let claims = claims(&gateway, &granted).sign(key).map_err(Refusal::internal)?;
+    let claims =
+        claims(&gateway, &granted).sign(gateway.signing_key()?).map_err(Refusal::internal)?;
     let mut request = parsed.repository.request(method, &path, content)?;
     request.headers_mut().extend(headers);
     for (name, value) in

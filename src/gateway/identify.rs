@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::Gateway;
 use super::answer::Arrived;
+use super::notice::Held;
 use super::refusal::Refusal;
 use super::step::{Next, Outcome};
 use crate::net::body::Body;
@@ -19,6 +20,7 @@ pub(super) struct Caller {
     pub(super) context: Arc<Context>,
     pub(super) thumbprint: Arc<str>,
     token: Option<String>,
+    pub(super) held: Held,
 }
 
 pub(super) struct Identified {
@@ -49,7 +51,14 @@ pub(super) async fn identify(
     tracing::Span::current().record("caller", &context.name);
     gateway.check_rate(context)?;
     let (thumbprint, token) = (peer.thumbprint.clone(), bearer(&http).map(Into::into));
-    let caller = Caller { request_id: id, deadline, context: context.clone(), thumbprint, token };
+    let caller = Caller {
+        request_id: id,
+        deadline,
+        context: context.clone(),
+        thumbprint,
+        token,
+        held: Held::default(),
+    };
     next.run(Identified { caller: Arc::new(caller), http }).await
 }
 

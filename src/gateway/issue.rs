@@ -8,7 +8,7 @@ use super::parse::Parsed;
 use super::refusal::Refusal;
 use super::resolve::Resolved;
 use super::step::{Next, Outcome};
-use crate::fhir::request::Names;
+use crate::fhir::request::{Interaction, Names};
 use crate::protocol::messages::{ISSUE, Issue, IssuedAccess};
 
 /// A request that the target's IdP has allowed.
@@ -41,10 +41,14 @@ pub(super) async fn issue(
     next: impl Next<Granted>,
 ) -> Outcome {
     let Parsed { routed, target, request, .. } = &resolved.parsed;
-    let message = Issue::Access {
-        envelope: resolved.access.envelope.clone(),
-        needs: request.needs.iter().cloned().collect(),
-        consulted_types: request.consulted.iter().map(|name| name.to_string()).collect(),
+    let envelope = resolved.access.envelope.clone();
+    let message = match &request.interaction {
+        Interaction::Usage(session) => Issue::Usage { envelope, session: session.clone() },
+        _ => Issue::Access {
+            envelope,
+            needs: request.needs.iter().cloned().collect(),
+            consulted_types: request.consulted.iter().map(|name| name.to_string()).collect(),
+        },
     };
     let issued: IssuedAccess = gateway
         .idps
@@ -62,5 +66,7 @@ pub(super) async fn issue(
         )
         .at_target());
     }
-    next.run(Granted { resolved, issued }).await.map_err(Refusal::at_target)
+    let granted = Granted { resolved, issued };
+    granted.parsed().routed.caller.held.note(&granted);
+    next.run(granted).await.map_err(Refusal::at_target)
 }

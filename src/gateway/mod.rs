@@ -12,6 +12,7 @@ mod idps;
 mod issue;
 mod jwks;
 mod metadata;
+mod notice;
 mod paging;
 mod parse;
 mod pix;
@@ -105,6 +106,10 @@ impl Gateway {
             federation,
             config,
         })
+    }
+
+    fn signing_key(&self) -> Result<&SigningKey, refusal::Refusal> {
+        self.signing_keys.first().ok_or_else(|| refusal::Refusal::internal("it has no signing key"))
     }
 
     /// The FHIR base URL under which callers reach a context.

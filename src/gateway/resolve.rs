@@ -6,7 +6,7 @@ use super::Gateway;
 use super::parse::Parsed;
 use super::step::{Next, Outcome};
 use crate::fhir::request::Interaction;
-use crate::protocol::messages::{RESOLVE, Resolve, ResolvedAccess};
+use crate::protocol::messages::{RESOLVE, Resolve, ResolveAccess, ResolvedAccess};
 use crate::protocol::page::{Holder, LinkError};
 
 /// A request whose token is good.
@@ -33,13 +33,13 @@ pub(super) async fn resolve(
     next: impl Next<Resolved>,
 ) -> Outcome {
     let caller = &parsed.routed.caller;
-    let message = Resolve::Access {
+    let message = Resolve::Access(ResolveAccess {
         token: caller.token()?.into(),
         thumbprint: caller.thumbprint.to_string(),
         target: parsed.target.name.clone(),
         named: parsed.request.named.clone(),
         is_write: matches!(parsed.request.interaction, Interaction::Write(_)),
-    };
+    });
     let access = gateway.idps.call(&caller.context, RESOLVE, &message, caller.request_id).await?;
     let resolved = Resolved { parsed, access };
     if resolved.parsed.routed.link.as_ref().is_some_and(|link| link.holder != resolved.holder()) {

@@ -10,8 +10,8 @@ use tower_http::decompression::RequestDecompressionLayer;
 
 use super::step::Step;
 use super::{
-    Gateway, answer, batch, everywhere, forward, identify, issue, jwks, metadata, paging, parse,
-    pix, receive, release, resolve, route,
+    Gateway, answer, batch, everywhere, forward, identify, issue, jwks, metadata, notice, paging,
+    parse, pix, receive, release, resolve, route,
 };
 use crate::net::body::Body;
 use crate::net::serve::Handler;
@@ -52,6 +52,8 @@ pub(super) fn stack(gateway: &Arc<Gateway>) -> Handler {
         .layer(Step::new(gateway, jwks::jwks))
         // The certificate, never the token, says which context is calling.
         .layer(Step::new(gateway, identify::identify))
+        // One header, however many grants the answer took.
+        .layer(Step::new(gateway, notice::notice))
         // Below `identify`, so that no stranger's body is read.
         .layer(Step::new(gateway, receive::receive))
         // No header or byte of the client's goes past this.

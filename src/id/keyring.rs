@@ -102,6 +102,11 @@ impl Keyring {
         key.ok_or(InvalidId)?.resolve(kind, &id)
     }
 
+    /// A MAC over an ID and another name for its person, under the ID's key.
+    pub(crate) fn seal(&self, id: &LocalId, name: &str) -> Option<String> {
+        self.keys().find(|key| key.version == id.version())?.seal(id, name)
+    }
+
     pub(crate) fn primary(&self) -> u8 {
         self.primary.version
     }

@@ -87,6 +87,8 @@ pub(super) struct Key {
     pub(super) cipher: [u8; 64],
     /// `prefix | kind | version`, for a patient and for a practitioner.
     associated_data: [[u8; 34]; 2],
+    /// For [`Self::seal`], and for nothing else.
+    sealing: [u8; 32],
     /// Set up once. It wipes itself, and needs `&mut` only for its scratch state.
     #[zeroize(skip)]
     siv: Mutex<Aes256Siv>,
@@ -96,6 +98,8 @@ impl Key {
     pub(super) fn new(version: u8, context: &str, prf: &[u8; 32], cipher: &[u8; 64]) -> Self {
         #[expect(clippy::expect_used, reason = "HMAC takes a key of any length")]
         let mac = Hmac::<Sha256>::new_from_slice(prf).expect("any key length");
+        let sealing =
+            mac.clone().chain_update(b"crossward/seal/1\0").chain_update(context).finalize();
         let prefix = mac.chain_update(b"crossward/id/1\0").chain_update(context).finalize();
         let associated_data = [Kind::Patient, Kind::Practitioner].map(|kind| {
             let mut data = [version; 34];
@@ -107,6 +111,7 @@ impl Key {
             version,
             cipher: *cipher,
             associated_data,
+            sealing: sealing.into_bytes().into(),
             siv: Mutex::new(Aes256Siv::new(cipher.into())),
         }
     }
@@ -136,6 +141,15 @@ impl Key {
             )
             .map_err(|_| InvalidId)?;
         GlobalId::from_bytes(&plain).ok_or(InvalidId)
+    }
+
+    /// Shows that a holder of this key has put an ID together with some other name.
+    pub(super) fn seal(&self, id: &LocalId, name: &str) -> Option<String> {
+        let mac = Hmac::<Sha256>::new_from_slice(&self.sealing).ok()?;
+        Some(
+            data_encoding::HEXLOWER
+                .encode(mac.chain_update(id.0).chain_update(name).finalize().as_bytes()),
+        )
     }
 
     /// Tells keys apart, and nothing about them.

@@ -1,24 +1,34 @@
 //! `idp.toml`. The example in `config/` explains each key.
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
+use jiff::tz::TimeZone;
 use serde::Deserialize;
 use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU64, NonZeroUsize};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Binding;
 use super::keys::KeyringFile;
-use crate::config::{self, FilePath, LogLevel, positive};
+use super::store::{Location, Signer};
+use crate::config::{self, FilePath, LogLevel, positive, read_with};
+use crate::fhir::time::Clock;
 use crate::fhir::url::Base;
 use crate::id::Keyring;
 use crate::net::repository::RepositoryConfig;
 use crate::net::tls::{Peer, TlsFiles};
+use crate::policy::purpose::Purposes;
+use crate::policy::{
+    Policies, Rules, SHIPPED_POLICIES, SHIPPED_PURPOSES, SHIPPED_SECTIONS, Sections,
+};
+use crate::protocol::Time;
 use crate::protocol::federation::{Context, Federation};
+use crate::protocol::keys::SigningKey;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
-    context: String,
+    pub(crate) context: String,
     pub(crate) listen: SocketAddr,
     #[serde(default)]
     pub(crate) log: LogLevel,
@@ -35,7 +45,14 @@ pub(crate) struct Config {
     pub(super) signing_key: FilePath,
     pub(super) exchange_keys: Vec<FilePath>,
     pub(crate) policies: Option<FilePath>,
-    pub(super) sections: Option<FilePath>,
+    purposes: Option<FilePath>,
+    sections: Option<FilePath>,
+    #[serde(default)]
+    time_zone: Zone,
+    /// A path, or a `postgres://` URL.
+    database: Option<FilePath>,
+    /// A file to which signed checkpoints are added.
+    pub(super) checkpoints: Option<FilePath>,
     pub(super) tls: TlsFiles,
     #[serde(default)]
     pub(crate) binding: Binding,
@@ -46,6 +63,20 @@ pub(crate) struct Config {
     pub(super) believe: Vec<Belief>,
     #[serde(default)]
     pub(super) limits: Limits,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(try_from = "String")]
+struct Zone(Option<TimeZone>);
+
+impl TryFrom<String> for Zone {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        let zone = TimeZone::get(&name)
+            .map_err(|_| "expected a zone that this machine's tzdata has, such as Europe/Brussels");
+        Ok(Self(Some(zone?)))
+    }
 }
 
 /// One of the hospital's own systems.
@@ -64,6 +95,7 @@ pub(super) enum Right {
     Consent,
     Event,
     Desk,
+    Decide,
 }
 
 /// For which roles and purposes another context's word is taken. `*` is any.
@@ -83,6 +115,7 @@ pub(super) struct Limits {
     pub(super) ids_per_call: NonZeroUsize,
     pub(super) ids_per_grant: NonZeroUsize,
     pub(super) repository_seconds: NonZeroU64,
+    pub(super) checkpoint_seconds: NonZeroU16,
 }
 
 impl Default for Limits {
@@ -93,6 +126,7 @@ impl Default for Limits {
             ids_per_call: positive!(1000),
             ids_per_grant: positive!(10_000),
             repository_seconds: positive!(8),
+            checkpoint_seconds: positive!(60),
         }
     }
 }
@@ -127,6 +161,79 @@ impl Config {
         Ok((federation, context, keyring))
     }
 
+    pub(crate) fn clock(&self, now: Time) -> Clock {
+        Clock { now, zone: self.time_zone.0.clone().unwrap_or(TimeZone::UTC) }
+    }
+
+    /// Unless it is given, it is a file beside this one, named after the context.
+    pub(crate) fn database(&self) -> Result<Location> {
+        let Some(given) = &self.database else {
+            let file = [&self.federation, &self.keyring, &self.signing_key]
+                .into_iter()
+                .find_map(FilePath::metadata_path);
+            let file =
+                file.context("`database` is needed, since the environment gives all other paths")?;
+            return Ok(Location::Sqlite(file.with_file_name(format!("{}.db", self.context))));
+        };
+        let text = given.original().to_string_lossy();
+        match text.split_once("://") {
+            Some(("postgres" | "postgresql", _)) => Ok(Location::Postgres(text.into())),
+            None if !text.starts_with("sqlite:") => Ok(Location::Sqlite(given.relative())),
+            _ => bail!("`database` must be the path of an SQLite file, or a postgres:// URL"),
+        }
+    }
+
+    /// What signs the audit chain, and the keys that may have signed it before.
+    pub(crate) fn signer(&self, context: &Context) -> Result<Signer> {
+        let key = read_with(&self.signing_key, SigningKey::from_pem)?;
+        ensure!(
+            context.signing_keys.contains(&key.public),
+            unlisted("signing_keys", &key.public.encode())
+        );
+        Ok(Signer {
+            context: context.reference.clone(),
+            key: Arc::new(key),
+            listed: context.signing_keys.clone(),
+        })
+    }
+
+    /// The policies, purposes and sections, checked against each other.
+    pub(crate) fn policies(&self, federation: &Federation, keyring: &Keyring) -> Result<Policies> {
+        let sections = self.sections()?;
+        let rules = |text: &str| {
+            Ok(Rules::parse(text, &sections, keyring, |name| federation.context(name).is_some())?)
+        };
+        Ok(Policies {
+            rules: own_or_shipped(&self.policies, SHIPPED_POLICIES, rules)?,
+            purposes: self.purposes(&sections)?,
+            sections,
+        })
+    }
+
+    pub(crate) fn sections(&self) -> Result<Sections> {
+        match &self.sections {
+            Some(path) => config::from_file(&path.relative()),
+            None => Ok(toml::from_str(SHIPPED_SECTIONS)?),
+        }
+    }
+
+    pub(crate) fn purposes(&self, sections: &Sections) -> Result<Purposes> {
+        let parse = |text: &str| {
+            Purposes::parse(text, |name| sections.has(name)).map_err(anyhow::Error::msg)
+        };
+        own_or_shipped(&self.purposes, SHIPPED_PURPOSES, parse)
+    }
+
+    pub(crate) fn purposes_text(&self) -> Result<String> {
+        own_or_shipped(&self.purposes, SHIPPED_PURPOSES, |text| Ok(text.into()))
+    }
+
+    /// Reads these files in place of those that it names.
+    pub(crate) fn try_out(&mut self, policies: Option<PathBuf>, purposes: Option<PathBuf>) {
+        self.policies = policies.map(FilePath::from).or(self.policies.take());
+        self.purposes = purposes.map(FilePath::from).or(self.purposes.take());
+    }
+
     pub(crate) fn refuse_public(&self, keyring: &Keyring) -> Result<()> {
         ensure!(
             self.allow_public_keyring || !keyring.is_public(),
@@ -157,4 +264,21 @@ impl Config {
                     && allows(&belief.purposes, purpose)
             })
     }
+}
+
+fn own_or_shipped<T>(
+    path: &Option<FilePath>,
+    shipped: &str,
+    parse: impl FnOnce(&str) -> Result<T>,
+) -> Result<T> {
+    match path {
+        Some(path) => read_with(path, parse),
+        None => parse(shipped),
+    }
+}
+
+pub(super) fn unlisted(list: &str, key: &str) -> String {
+    format!(
+        "the federation does not list this IdP's key among the context's `{list}`; add \"{key}\""
+    )
 }

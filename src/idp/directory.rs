@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Config;
-use super::records::{Records, VALUES_PER_SEARCH, failed, identifiers, items, text};
-use crate::fhir::reference::{self, Handle, Identifier, Literal};
+use super::records::{Records, VALUES_PER_SEARCH, failed, identifiers};
+use crate::fhir::reference::{self, Handle, Identifier, Literal, Pointer};
 use crate::fhir::request::is_id;
+use crate::fhir::value::{items, text};
 use crate::id::{GlobalId, Keyring, Kind, LocalId, Systems};
 use crate::net::repository::Repository;
 use crate::protocol::messages::Problem;
@@ -31,8 +32,8 @@ pub(crate) enum Binding {
 
 pub(crate) struct Directory {
     pub(super) binding: Binding,
-    pub(super) keyring: Keyring,
-    pub(super) systems: Arc<Systems>,
+    pub(crate) keyring: Keyring,
+    pub(crate) systems: Arc<Systems>,
     /// `None` for a context that keeps no records, such as an ambulance service.
     pub(super) records: Option<Records>,
 }
@@ -52,6 +53,8 @@ pub(super) struct PatientRecord {
     pub(super) found: Found,
     /// `None` if the hospital has no record, or has two and cannot say which is meant.
     pub(super) resource: Option<Value>,
+    /// The ids of records that were merged into it.
+    pub(super) former_ids: Vec<String>,
 }
 
 impl Found {
@@ -101,7 +104,7 @@ impl Directory {
     pub(super) async fn find_patient(&self, global: &GlobalId) -> Result<PatientRecord, Problem> {
         let found = self.derive(Kind::Patient, global);
         let Some(records) = &self.records else {
-            return Ok(PatientRecord { found, resource: None });
+            return Ok(PatientRecord { found, resource: None, former_ids: Vec::new() });
         };
         let bound: Vec<Value> = match self.binding {
             Binding::Id => {
@@ -117,6 +120,8 @@ impl Directory {
                 carriers
             }
         };
+        let mut former_ids: Vec<String> =
+            bound.iter().filter_map(|one| text(one, "id")).map(Into::into).collect();
         let mut survivors =
             try_join_all(bound.into_iter().map(|resource| self.survivor(records, resource)))
                 .await?;
@@ -130,7 +135,21 @@ impl Directory {
             survivors.clear();
         }
         let resource = survivors.pop().flatten();
-        Ok(PatientRecord { found: found.with_resources(&resource), resource })
+        let links = resource.iter().flat_map(|patient| items(patient, "link"));
+        former_ids.extend(links.filter(|link| text(link, "type") == Some("replaces")).filter_map(
+            |link| match reference::parse(text(link.get("other")?, "reference")?, records.address())
+            {
+                Literal::Resource(Pointer {
+                    type_name: "Patient",
+                    handle: Some(Handle::Id(id)),
+                    ..
+                }) => Some(id),
+                _ => None,
+            },
+        ));
+        let found = found.with_resources(&resource);
+        former_ids.retain(|id| *id != found.id && is_id(id));
+        Ok(PatientRecord { found, resource, former_ids })
     }
 
     pub(super) async fn find_one(&self, kind: Kind, global: &GlobalId) -> Result<Found, Problem> {

@@ -1,164 +1,117 @@
 //! Issue: an envelope in, this hospital's IDs out, if the decision allows.
 
-use futures_util::future::try_join;
-use std::collections::BTreeSet;
-
 use super::Idp;
-use super::directory::{Found, PatientRecord};
-use super::facts::Relationship;
-use crate::fhir::request::{Action, Need};
+use super::admit::{Admitted, Call, Occasion};
+use super::case::Case;
+use super::directory::Found;
+use super::judge::Parties;
+use super::store::Terms;
+use crate::fhir::request::Need;
 use crate::fhir::rewrite::PatientAtTarget;
 use crate::id::{GlobalId, Kind, Person};
-use crate::policy::{Facts, Question, Verdict};
+use crate::policy::care::AFTER_A_STAY;
 use crate::protocol::Time;
 use crate::protocol::envelope::{Access, Content, Enclosed, Practitioners};
 use crate::protocol::federation::Context;
-use crate::protocol::grant::{Grant, Proof, Purpose, Sleepyhead};
-use crate::protocol::messages::{Cause, IssuedAccess, IssuedPractitioners, Problem, REFUSED};
+use crate::protocol::grant::{Grant, Proof, Sleepyhead};
+use crate::protocol::messages::{Cause, IssuedAccess, IssuedPractitioners, Problem};
 use crate::protocol::signed::Signed;
 
 impl Idp {
-    /// Step 4: decides, and only then gives out IDs.
+    /// Step 4: decides, records, and only then gives out IDs.
     pub(super) async fn issue_access(
         &self,
         envelope: &str,
-        needs: &[Need],
-        consulted: &[String],
-        gateway: &str,
-        now: Time,
+        needs: Vec<Need>,
+        occasion: Occasion,
+        call: &Call,
     ) -> Result<IssuedAccess, Problem> {
-        let (access, caller) = self.open::<Access>(envelope, gateway, now)?;
-        self.check_batch(access.named.len())?;
-        if !self.config.believes(&caller.name, &access.role, &access.purpose) {
-            return Err(Cause::Refused.because(format_args!(
-                "{} does not take {}'s word for this role and purpose",
-                self.context.name, caller.name
-            )));
-        }
-        let (kind, Enclosed(requester)) = &access.requester;
-        let (patient, requester) = try_join(
-            self.directory.find_patient(&access.patient.0),
-            self.directory.find_one(*kind, requester),
-        )
-        .await?;
-        let (sections, actions) =
-            self.decide(&access, caller, needs, &patient, &requester, now).await?;
-        let coverage = self.policies.sections.coverage(&sections);
-        let mut types = needs.iter().filter_map(|need| need.resource_type.as_ref());
-        if !(types.all(|name| coverage.reaches(name))
-            && consulted.iter().all(|name| coverage.covers_every(name)))
-        {
-            return Err(Cause::Refused
-                .because("the grant does not cover a type of resource that the request needs"));
-        }
+        let (access, caller) = self.open::<Access>(envelope, &call.via, call.now)?;
+        let Access {
+            requester: (kind, Enclosed(requester)),
+            patient: Enclosed(patient),
+            named,
+            role,
+            purpose,
+            name,
+            department,
+            reason,
+            stay_until,
+        } = access;
+        self.check_batch(named.len())?;
+        let terms = Terms { caller: caller.name.clone(), role, purpose, department, name, reason };
+        terms.check()?;
+        let case = Case {
+            terms: terms.scrubbed(&self.federation.systems, &[&requester, &patient]),
+            requester: (kind, requester),
+            patient,
+            stay_until: stay_until.map(|until| until.min(call.now + AFTER_A_STAY)),
+            needs,
+        };
+        let case = case.checked()?;
+        let admitted = self.admit(&case, occasion, call).await?;
+        let proof = self.proof(&admitted, &caller.name, call)?;
+        let Admitted { permit, parties: Parties { patient, requester }, session, purpose } =
+            admitted;
 
-        let practitioners: Vec<_> = access.named.iter().flatten().map(|person| &person.0).collect();
+        let practitioners: Vec<_> = named.iter().flatten().map(|person| &person.0).collect();
         let mut practitioners =
             self.directory.find_practitioners(&practitioners).await?.into_iter();
-        let named = access.named.iter().filter_map(|person| match person {
+        let named = named.iter().filter_map(|person| match person {
             Some(_) => Some((Kind::Practitioner, person_of(&practitioners.next()?))),
             None => Some((Kind::Patient, person_of(&patient.found))),
         });
-        let proof = Proof {
-            iss: self.context.reference.clone(),
-            jti: uuid::Uuid::new_v4().to_string(),
-            exp: now + Time::from(self.config.limits.grant_seconds.get()),
-            caller: caller.name.clone(),
-            gateway: gateway.into(),
-        };
-        tracing::info!(caller = caller.name, gateway, ?actions, ?sections, "granted");
+        tracing::info!(caller = caller.name, gateway = call.via, actions = ?permit.actions, sections = ?permit.sections, "granted");
         Ok(IssuedAccess {
             named: named.collect(),
             requester: requester.id.into(),
             patient: PatientAtTarget {
-                record_numbers: self.directory.record_numbers(&patient, &access.patient.0),
+                record_numbers: self.directory.record_numbers(&patient, &case.patient),
                 id: patient.found.id.into(),
                 local_ids: patient.found.local_ids.iter().map(|id| id.encode().into()).collect(),
             },
             grant: Grant {
-                actions,
-                sections: sections.into_iter().collect(),
-                coverage,
+                actions: permit.actions,
+                sections: permit.sections.into_iter().collect(),
+                coverage: permit.coverage,
                 ids_per_call: self.config.limits.ids_per_call.get(),
-                purpose: Purpose {
-                    code: access.purpose.clone(),
-                    phases: vec!["before".into()],
-                    mechanisms: vec!["relationship".into()],
-                    validate_again: proof.exp,
-                },
+                purpose,
+                must_report: session.as_ref().is_some_and(|session| session.is_reviewed),
+                session: session.map(|session| session.id),
                 sleepyhead: Sleepyhead::None,
-                proof: proof
-                    .sign(&self.signing_key)
-                    .map_err(|error| Cause::Unavailable.because(error))?,
+                proof,
             },
         })
     }
 
-    /// The sections that are opened, and for which actions. An unknown patient takes the same path as a known
-    /// one, queries included, up to the last line.
-    async fn decide(
+    pub(super) fn proof(
         &self,
-        access: &Access,
-        caller: &Context,
-        needs: &[Need],
-        patient: &PatientRecord,
-        requester: &Found,
-        now: Time,
-    ) -> Result<(BTreeSet<String>, Vec<Action>), Problem> {
-        let (kind, Enclosed(global)) = &access.requester;
-        let question = Question {
-            requester: (*kind, &requester.local),
-            patient: &patient.found.local,
-            caller: &caller.name,
-            role: &access.role,
-            purpose: &access.purpose,
-            department: access.department.as_deref(),
+        admitted: &Admitted,
+        caller: &str,
+        call: &Call,
+    ) -> Result<String, Problem> {
+        let proof = Proof {
+            iss: self.context.reference.clone(),
+            jti: uuid::Uuid::new_v4().to_string(),
+            exp: call.now + Time::from(self.config.limits.grant_seconds.get()),
+            caller: caller.into(),
+            gateway: call.via.clone(),
+            session: admitted.session.as_ref().map(|session| session.id.clone()),
         };
-        let is_write =
-            |need: &&Need| matches!(need.action, Action::Create | Action::Update | Action::Delete);
-        let labelling: Vec<Need> = needs
-            .iter()
-            .filter(is_write)
-            .map(|need| Need { action: Action::Label, ..need.clone() })
-            .collect();
-        let decide = |facts| {
-            let may_label = matches!(
-                self.policies.decide_access(&question, &labelling, facts),
-                Verdict::Permit(_)
-            );
-            (self.policies.decide_access(&question, needs, facts), may_label)
+        proof.sign(&self.signing_key).map_err(|error| Cause::Unavailable.because(error))
+    }
+
+    /// A grant's proof, if this IdP gave it to this holder.
+    pub(super) fn own_proof(&self, grant: &str, holder: &str, now: Time) -> Result<Proof, Problem> {
+        let refuse = |problem: &dyn std::fmt::Display| {
+            Cause::Refused.because(format_args!("the grant {problem}"))
         };
-        let (verdict, may_label) = match (&self.directory.records, kind) {
-            (Some(records), Kind::Practitioner) => {
-                let relationship = Relationship {
-                    directory: &self.directory,
-                    records,
-                    patient,
-                    practitioner: (requester, global),
-                    now,
-                };
-                let registered_gp = relationship.is_registered_gp().await?;
-                let [without, with] =
-                    [false, true].map(|treating| decide(Facts { registered_gp, treating }));
-                // The searches are spared when their answer would change nothing.
-                if with != without && relationship.is_treating().await? { with } else { without }
-            }
-            _ => decide(Facts::default()),
-        };
-        if verdict == Verdict::Failed {
-            tracing::error!("a policy could not be evaluated, so the request is refused");
+        let proof = Proof::verify(grant, &self.context.signing_keys, now)
+            .map_err(|error| refuse(&error))?;
+        if proof.iss != self.context.reference || proof.gateway != holder {
+            return Err(refuse(&"was given to another gateway"));
         }
-        match (verdict, &patient.resource) {
-            (Verdict::Permit(sections), Some(_)) => {
-                let actions: BTreeSet<_> = needs
-                    .iter()
-                    .map(|need| need.action)
-                    .chain(may_label.then_some(Action::Label))
-                    .collect();
-                Ok((sections, actions.into_iter().collect()))
-            }
-            _ => Err(Cause::Refused.because(REFUSED)),
-        }
+        Ok(proof)
     }
 
     /// Step 6: this hospital's IDs for the practitioners in an answer that it is about to get.

@@ -1,42 +1,63 @@
 //! The identity provider: issues and reverses one hospital's IDs, and decides who
 //! may see its records.
 
+mod admit;
+mod case;
+mod chores;
 mod config;
 mod directory;
 mod enrol;
 mod facts;
 mod issue;
+mod judge;
 pub(crate) mod keys;
+mod own;
 mod quota;
 mod records;
 mod resolve;
+mod review;
 mod routes;
+mod scrub;
+mod session;
+pub(crate) mod store;
 mod token;
+mod usage;
+mod xacml;
 
 use anyhow::{Context as _, Result, ensure};
 use std::sync::Arc;
+use tokio::runtime::Handle;
+use tokio::task::block_in_place;
 
 use crate::config::read_with;
 use crate::net::reload::Role;
 use crate::net::serve::{Handler, Site};
-use crate::policy::{Policies, SHIPPED_POLICIES, SHIPPED_SECTIONS};
+use crate::policy::Policies;
+use crate::protocol::Time;
 use crate::protocol::envelope::Sealer;
 use crate::protocol::federation::{Context, Federation};
 use crate::protocol::keys::{ExchangeKey, SigningKey};
+pub(crate) use case::Case;
 pub(crate) use config::Config;
+use config::unlisted;
 pub(crate) use directory::{Binding, Directory};
 pub(crate) use enrol::Skip;
+pub(crate) use judge::{Judge, Judgement};
 use quota::Quota;
+pub(crate) use scrub::scrub;
+pub(crate) use session::Past;
+use store::Store;
 
 pub(crate) struct Idp {
     config: Config,
     federation: Federation,
     context: Arc<Context>,
     directory: Directory,
-    signing_key: SigningKey,
+    signing_key: Arc<SigningKey>,
     sealer: Sealer,
     policies: Policies,
     quota: Arc<Quota>,
+    store: Store,
 }
 
 impl Idp {
@@ -62,11 +83,7 @@ impl Idp {
                 belief.context
             );
         }
-        let signing_key = read_with(&config.signing_key, SigningKey::from_pem)?;
-        ensure!(
-            context.signing_keys.contains(&signing_key.public),
-            unlisted("signing_keys", &signing_key.public.encode())
-        );
+        let signer = config.signer(&context)?;
         let keys = config
             .exchange_keys
             .iter()
@@ -78,27 +95,38 @@ impl Idp {
             unlisted("exchange_keys", &sealing.encode())
         );
 
-        let sections = match &config.sections {
-            Some(path) => crate::config::from_file(&path.relative())?,
-            None => toml::from_str(SHIPPED_SECTIONS)?,
-        };
-        let parse = |text: &str| {
-            Policies::parse(text, sections, &keyring, |name| federation.context(name).is_some())
-        };
-        let policies = match &config.policies {
-            Some(path) => read_with(path, parse)?,
-            None => parse(SHIPPED_POLICIES)?,
+        let policies = config.policies(&federation, &keyring)?;
+        let directory = Directory::new(&config, keyring, federation.systems.clone())?;
+
+        // Last, so that a configuration that is wrong leaves no database behind.
+        config.tls.server()?;
+        let (location, signing_key) = (config.database()?, signer.key.clone());
+        let store = match before {
+            Some(before) => {
+                ensure!(
+                    before.store.location == location,
+                    "`database` has changed, which takes a restart"
+                );
+                before.store.signed_by(signer)
+            }
+            None => block_in_place(|| Handle::current().block_on(Store::open(location, signer)))?,
         };
         Ok(Self {
             sealer: Sealer { context: context.clone(), keys },
-            directory: Directory::new(&config, keyring, federation.systems.clone())?,
             quota: before.map(|before| before.quota.clone()).unwrap_or_default(),
             config,
             federation,
             context,
+            directory,
             signing_key,
             policies,
+            store,
         })
+    }
+
+    fn judge(&self, now: Time) -> Judge<'_> {
+        let Self { config, federation, directory, policies, .. } = self;
+        Judge { config, federation, directory, policies, clock: config.clock(now) }
     }
 }
 
@@ -110,15 +138,10 @@ impl Role for Idp {
     }
 
     fn site(self: &Arc<Self>) -> Result<Site> {
+        tokio::spawn(chores::run(Arc::downgrade(self)));
         Ok(Site {
             tls: Some(self.config.tls.server()?),
             handler: Handler::new(routes::router(self.clone())),
         })
     }
-}
-
-fn unlisted(list: &str, key: &str) -> String {
-    format!(
-        "the federation does not list this IdP's key among the context's `{list}`; add \"{key}\""
-    )
 }

@@ -9,6 +9,7 @@ use std::collections::HashSet;
 use crate::fhir::reference::Identifier;
 use crate::fhir::tree;
 use crate::fhir::url::{self, Address};
+use crate::fhir::value::{items, text};
 use crate::net::client::SendError;
 use crate::net::repository::Repository;
 use crate::protocol::messages::{Cause, Problem};
@@ -39,15 +40,6 @@ pub(super) struct Pages<'r> {
     seen: HashSet<String>,
     /// Then a server that does not have the type has no resources of it.
     pub(super) may_be_unsupported: bool,
-}
-
-/// The items of a repeating element.
-pub(super) fn items<'v>(value: &'v Value, name: &str) -> impl Iterator<Item = &'v Value> + use<'v> {
-    value.get(name).and_then(Value::as_array).into_iter().flatten()
-}
-
-pub(super) fn text<'v>(value: &'v Value, name: &str) -> Option<&'v str> {
-    value.get(name)?.as_str()
 }
 
 pub(super) fn identifiers(resource: &Value) -> impl Iterator<Item = Identifier> {
@@ -143,12 +135,7 @@ impl Records {
         type_name: &str,
         parameters: &[(&str, &str)],
     ) -> Result<Vec<Value>, Problem> {
-        let (mut pages, mut found) = (self.pages(type_name, parameters), Vec::new());
-        for _ in 0..=MAX_PAGES {
-            let Some(resources) = pages.next().await? else { return Ok(found) };
-            found.extend(resources);
-        }
-        Err(failed(format_args!("a search of {type_name} has more than {MAX_PAGES} pages")))
+        self.pages(type_name, parameters).all().await
     }
 
     /// A search for any of many values, in the order of the resources' ids.
@@ -206,6 +193,15 @@ impl Records {
 }
 
 impl Pages<'_> {
+    pub(super) async fn all(mut self) -> Result<Vec<Value>, Problem> {
+        let mut found = Vec::new();
+        for _ in 0..=MAX_PAGES {
+            let Some(resources) = self.next().await? else { return Ok(found) };
+            found.extend(resources);
+        }
+        Err(failed(format_args!("a search of {} has more than {MAX_PAGES} pages", self.type_name)))
+    }
+
     /// The next page's resources of the type searched.
     pub(super) async fn next(&mut self) -> Result<Option<Vec<Value>>, Problem> {
         let Some(path) = self.next.take() else { return Ok(None) };

@@ -1,13 +1,15 @@
 //! Resolve: this hospital's IDs in, an envelope for another IdP out.
 
 use super::Idp;
+use super::facts::{Affiliation, Chart};
 use crate::fhir::reference::{Handle, Identifier};
 use crate::fhir::request::Named;
 use crate::id::{CallerId, GlobalId, Kind, Person};
 use crate::protocol::Time;
 use crate::protocol::envelope::{Access, Content, Enclosed, Practitioners};
-use crate::protocol::grant::Proof;
-use crate::protocol::messages::{Cause, Problem, ResolvedAccess, ResolvedPractitioners};
+use crate::protocol::messages::{
+    Cause, Problem, ResolveAccess, ResolvedAccess, ResolvedPractitioners,
+};
 use crate::protocol::signed::Signed;
 use crate::protocol::token::{AUDIENCE, Token};
 
@@ -15,10 +17,7 @@ impl Idp {
     /// Step 3: the people of a token, for the target's IdP.
     pub(super) async fn resolve_access(
         &self,
-        token: &str,
-        thumbprint: &str,
-        target: &str,
-        (named, is_write): (&[Named], bool),
+        ResolveAccess { token, thumbprint, target, named, is_write }: &ResolveAccess,
         gateway: &str,
         now: Time,
     ) -> Result<ResolvedAccess, Problem> {
@@ -30,7 +29,7 @@ impl Idp {
         if token.iss != self.context.reference || token.aud != AUDIENCE {
             return Err(invalid(&"was issued by another context, or for another use"));
         }
-        if token.cnf.thumbprint != thumbprint {
+        if token.cnf.thumbprint != *thumbprint {
             return Err(invalid(&"is bound to another client certificate"));
         }
         self.check_batch(named.len())?;
@@ -43,11 +42,27 @@ impl Idp {
         let (requester, patient) =
             (reverse(token.sub_kind, &token.sub)?, reverse(Kind::Patient, &token.patient)?);
 
-        let record_numbers = if is_write {
-            self.directory.record_numbers(&self.directory.find_patient(&patient).await?, &patient)
-        } else {
-            Vec::new()
-        };
+        // The target reads its own repository for itself.
+        let department = token.department.as_deref().filter(|_| *target != self.context.name);
+        let (mut record_numbers, mut stay_until) = (Vec::new(), None);
+        if *is_write || department.is_some() {
+            let (record, clock) =
+                (self.directory.find_patient(&patient).await?, self.judge(now).clock);
+            if *is_write {
+                record_numbers = self.directory.record_numbers(&record, &patient);
+            }
+            if let Some(chart) =
+                Chart::new(&self.directory, &record, &clock).filter(|_| record.resource.is_some())
+            {
+                stay_until = chart
+                    .stay_until(&Affiliation {
+                        organisation: &self.context.reference,
+                        department,
+                        is_own: true,
+                    })
+                    .await?;
+            }
+        }
 
         let iua = token.extensions.ihe_iua;
         let access = Access {
@@ -59,6 +74,7 @@ impl Idp {
             name: iua.subject_name,
             department: token.department,
             reason: token.reason,
+            stay_until,
         };
         let person = |local: CallerId, record: Option<CallerId>| Person {
             id: record.unwrap_or_else(|| local.clone()),
@@ -135,14 +151,7 @@ impl Idp {
         gateway: &str,
         now: Time,
     ) -> Result<ResolvedPractitioners, Problem> {
-        let refuse = |problem: &dyn std::fmt::Display| {
-            Cause::Refused.because(format_args!("the grant {problem}"))
-        };
-        let proof = Proof::verify(grant, &self.context.signing_keys, now)
-            .map_err(|error| refuse(&error))?;
-        if proof.iss != self.context.reference || proof.gateway != gateway {
-            return Err(refuse(&"was given to another gateway"));
-        }
+        let proof = self.own_proof(grant, gateway, now)?;
         self.check_batch(handles.len())?;
         let limit = self.config.limits.ids_per_grant.get();
         if !self.quota.take(&proof, handles.len(), limit, now) {

@@ -2,7 +2,7 @@
 
 use axum::extract::{FromRequest, FromRequestParts, Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{Extensions, HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -11,16 +11,20 @@ use serde::de::DeserializeOwned;
 use std::sync::Arc;
 use std::time::Duration;
 use tracing::Instrument;
+use zeroize::Zeroizing;
 
 use super::Idp;
+use super::admit::{Call, Occasion};
 use super::config::Right;
+use crate::fhir::request::{Action, Need};
 use crate::net::body::{self, BodyError};
 use crate::net::now;
 use crate::net::tls::Peer;
 use crate::protocol::messages::{
     Cause, ENROL, ISSUE, Issue, KEYS, LoadedKey, LoadedKeys, Problem, REQUEST_ID, RESOLVE, Resolve,
-    TOKEN, TokenRequest,
+    TOKEN, TokenRequest, USAGE, XACML,
 };
+use crate::protocol::xacml;
 
 const MAX_BODY: usize = 4 << 20;
 
@@ -34,6 +38,8 @@ pub(super) fn router(idp: Arc<Idp>) -> Router {
         .route(KEYS, get(keys))
         .route(RESOLVE, post(resolve))
         .route(ISSUE, post(issue))
+        .route(USAGE, post(usage))
+        .route(XACML, post(decide))
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
         .layer(middleware::from_fn(trace))
@@ -45,9 +51,9 @@ async fn token(
     peer: Peer,
     request: Request,
 ) -> Result<Response, Problem> {
-    let client = idp.own_client(&peer, Right::Token)?;
+    let call = call(idp.own_client(&peer, Right::Token)?, request.extensions());
     let Message::<TokenRequest>(message) = Message::from_request(request, &()).await?;
-    Ok(Json(idp.token(message, client, &peer, now()).await?).into_response())
+    Ok(Json(idp.token(message, &peer, &call()).await?).into_response())
 }
 
 async fn enrol(
@@ -64,17 +70,16 @@ async fn enrol(
 
 async fn resolve(
     State(idp): State<Arc<Idp>>,
-    OwnGateway(gateway): OwnGateway,
-    Message(message): Message<Resolve>,
+    peer: Peer,
+    request: Request,
 ) -> Result<Response, Problem> {
-    Ok(match message {
-        Resolve::Access { token, thumbprint, target, named, is_write } => Json(
-            idp.resolve_access(&token, &thumbprint, &target, (&named, is_write), &gateway, now())
-                .await?,
-        )
-        .into_response(),
+    let gateway = idp.own_gateway(&peer)?;
+    Ok(match Message::from_request(request, &()).await?.0 {
+        Resolve::Access(access) => {
+            Json(idp.resolve_access(&access, gateway, now()).await?).into_response()
+        }
         Resolve::Practitioners { grant, practitioners } => {
-            Json(idp.resolve_practitioners(&grant, &practitioners, &gateway, now()).await?)
+            Json(idp.resolve_practitioners(&grant, &practitioners, gateway, now()).await?)
                 .into_response()
         }
     })
@@ -82,18 +87,54 @@ async fn resolve(
 
 async fn issue(
     State(idp): State<Arc<Idp>>,
-    OwnGateway(gateway): OwnGateway,
-    Message(message): Message<Issue>,
+    peer: Peer,
+    request: Request,
 ) -> Result<Response, Problem> {
-    Ok(match message {
-        Issue::Access { envelope, needs, consulted_types } => {
-            Json(idp.issue_access(&envelope, &needs, &consulted_types, &gateway, now()).await?)
-                .into_response()
+    let call = call(idp.own_gateway(&peer)?, request.extensions());
+    let (Message(message), call) = (Message::from_request(request, &()).await?, call());
+    let (envelope, needs, occasion) = match message {
+        Issue::Access { envelope, needs, consulted_types: consulted } => {
+            (envelope, needs, Occasion::Request { consulted })
         }
+        Issue::Usage { envelope, session } => (
+            envelope,
+            vec![Need { action: Action::Read, resource_type: None }],
+            Occasion::Asked(session),
+        ),
         Issue::Practitioners { envelope } => {
-            Json(idp.issue_practitioners(&envelope, &gateway, now()).await?).into_response()
+            return Ok(Json(idp.issue_practitioners(&envelope, &call.via, call.now).await?)
+                .into_response());
         }
-    })
+    };
+    Ok(Json(idp.issue_access(&envelope, needs, occasion, &call).await?).into_response())
+}
+
+async fn usage(
+    State(idp): State<Arc<Idp>>,
+    peer: Peer,
+    request: Request,
+) -> Result<Response, Problem> {
+    let holder = idp.own_client(&peer, Right::Decide).or_else(|_| idp.own_gateway(&peer))?;
+    let call = call(holder, request.extensions());
+    let Message(message) = Message::from_request(request, &()).await?;
+    Ok(Json(idp.usage(message, &call()).await?).into_response())
+}
+
+async fn decide(
+    State(idp): State<Arc<Idp>>,
+    peer: Peer,
+    request: Request,
+) -> Result<Response, Problem> {
+    let call = call(idp.own_client(&peer, Right::Decide)?, request.extensions());
+    let body = content(request).await?;
+    Ok(([(header::CONTENT_TYPE, xacml::MEDIA_TYPE)], idp.xacml(&body, &call()).await.to_string())
+        .into_response())
+}
+
+/// The clock is read once the body has come, so that a slow body cannot hold a decision in the past.
+fn call(via: &str, extensions: &Extensions) -> impl FnOnce() -> Call + use<> {
+    let (via, request_id) = (via.to_owned(), extensions.get().copied().unwrap_or_default());
+    move || Call { via, request_id, now: now() }
 }
 
 async fn keys(State(idp): State<Arc<Idp>>, peer: Peer) -> Result<Json<LoadedKeys>, Problem> {
@@ -113,6 +154,19 @@ impl Idp {
         self.federation
             .context_of(&peer.names)
             .is_some_and(|context| context.name == self.context.name)
+    }
+
+    /// The name of a gateway that may serve this context.
+    fn own_gateway(&self, peer: &Peer) -> Result<&str, Problem> {
+        let gateway = self
+            .federation
+            .gateway_of(&peer.names)
+            .filter(|gateway| self.context.is_served_by(&gateway.name));
+        let stranger = || {
+            Cause::UnauthorizedClient
+                .because("this certificate is not one of the context's gateways")
+        };
+        Ok(&gateway.ok_or_else(stranger)?.name)
     }
 
     fn own_client(&self, peer: &Peer, right: Right) -> Result<&str, Problem> {
@@ -136,24 +190,12 @@ impl<S: Sync> FromRequestParts<S> for Peer {
     }
 }
 
-/// The name of a gateway that may serve this context.
-struct OwnGateway(String);
-
-impl FromRequestParts<Arc<Idp>> for OwnGateway {
-    type Rejection = Problem;
-
-    async fn from_request_parts(parts: &mut Parts, idp: &Arc<Idp>) -> Result<Self, Problem> {
-        let peer = Peer::from_request_parts(parts, idp).await?;
-        let gateway = idp
-            .federation
-            .gateway_of(&peer.names)
-            .filter(|gateway| idp.context.is_served_by(&gateway.name));
-        let gateway = gateway.ok_or_else(|| {
-            Cause::UnauthorizedClient
-                .because("this certificate is not one of the context's gateways")
-        })?;
-        Ok(Self(gateway.name.clone()))
-    }
+async fn content(request: Request) -> Result<Zeroizing<Vec<u8>>, Problem> {
+    let read = body::read(request.into_body(), MAX_BODY, Duration::from_secs(10)).await;
+    read.map(Zeroizing::new).map_err(|error| match error {
+        BodyError::TooLarge(_) => Cause::TooLarge.because(error),
+        _ => Cause::InvalidRequest.because(error),
+    })
 }
 
 /// A JSON body. Unlike axum's own extractor, it never quotes what it could not read.
@@ -163,12 +205,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Message<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let read = body::read(request.into_body(), MAX_BODY, Duration::from_secs(10)).await;
-        let bytes = zeroize::Zeroizing::new(read.map_err(|error| match error {
-            BodyError::TooLarge(_) => Cause::TooLarge.because(error),
-            _ => Cause::InvalidRequest.because(error),
-        })?);
-        serde_json::from_slice(&bytes).map(Self).map_err(|error| {
+        serde_json::from_slice(&content(request).await?).map(Self).map_err(|error| {
             let message = error.to_string();
             let names_field =
                 ["missing field", "unknown field"].iter().any(|start| message.starts_with(start))
@@ -206,13 +243,15 @@ impl IntoResponse for Problem {
     }
 }
 
-/// Puts the gateway's request id on the log lines, and keeps answers out of caches.
-async fn trace(request: Request, next: Next) -> Response {
+/// Puts the gateway's request id on the log lines and the records, and keeps answers out of caches.
+async fn trace(mut request: Request, next: Next) -> Response {
     let id = request
         .headers()
         .get(REQUEST_ID)
         .and_then(|id| uuid::Uuid::try_parse_ascii(id.as_bytes()).ok());
-    let span = tracing::info_span!("request", id = %id.unwrap_or_else(uuid::Uuid::new_v4));
+    let id = id.unwrap_or_else(uuid::Uuid::new_v4);
+    request.extensions_mut().insert(id);
+    let span = tracing::info_span!("request", %id);
     let mut response = next.run(request).instrument(span).await;
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response

@@ -4,9 +4,15 @@ use cedar_policy::{
     ActionConstraint, Effect, Policy, PolicyId, PolicySet, Schema, ValidationMode, Validator,
 };
 use miette::Diagnostic;
-use std::collections::BTreeMap;
+use serde_json::Value;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::{Policies, Sections, entity};
+use super::rules::{Rule, entity};
+use super::{Fact, Missing, Rules, Sections};
+use crate::fhir::coverage::Coverage;
+use crate::fhir::reference::is_local_id;
+use crate::fhir::section::RESTRICTED;
+use crate::fhir::value::{items, text};
 use crate::id::{Keyring, Kind};
 
 const SCHEMA: &str = include_str!("../../config/policy.cedarschema");
@@ -35,20 +41,11 @@ impl PolicyError {
     }
 }
 
-/// The names in a policy's `@sections`.
-pub(super) fn sections_of(policy: &Policy) -> impl Iterator<Item = &str> {
-    policy
-        .annotation("sections")
-        .unwrap_or("")
-        .split([',', ' ', '\n'])
-        .filter(|name| !name.is_empty())
-}
-
-impl Policies {
+impl Rules {
     /// `is_context` says whether the federation has a context of some name.
     pub(crate) fn parse(
         text: &str,
-        sections: Sections,
+        sections: &Sections,
         keyring: &Keyring,
         is_context: impl Fn(&str) -> bool,
     ) -> Result<Self, PolicyError> {
@@ -66,36 +63,111 @@ impl Policies {
         {
             return Err(PolicyError::at(text, error));
         }
-        let mut set = PolicySet::new();
+        let mut rules =
+            Self { set: PolicySet::new(), about: HashMap::new(), against: Missing::new() };
         for policy in written.policies() {
-            let named = |problem| {
-                PolicyError::new(format_args!(
-                    "policy `{}`: {problem}",
-                    policy.annotation("id").unwrap_or(policy.id().as_ref())
-                ))
-            };
-            check_sections(policy, &sections).map_err(named)?;
+            let name = policy.annotation("id").unwrap_or(policy.id().as_ref());
+            let named = |problem| PolicyError::new(format_args!("policy `{name}`: {problem}"));
+            let rule = rules.describe(policy, name, sections).map_err(named)?;
             let policy = under_primary_key(policy, keyring, &is_context).map_err(named)?;
-            set.add(policy.new_id(PolicyId::new(set.num_of_policies().to_string())))
-                .map_err(PolicyError::new)?;
+            let id = PolicyId::new(rules.about.len().to_string());
+            rules.set.add(policy.new_id(id.clone())).map_err(PolicyError::new)?;
+            rules.about.insert(id, rule);
         }
-        Ok(Self { set, sections })
+        Ok(rules)
+    }
+
+    fn describe(&mut self, policy: &Policy, name: &str, all: &Sections) -> Result<Rule, String> {
+        let (sections, coverage) = opened_by(policy, all)?;
+        let only = policy.annotation("only").map(|name| {
+            Fact::named(name)
+                .filter(|_| !sections.is_empty())
+                .ok_or("@only goes beside @sections, and names a fact")
+        });
+        let (only, mut facts) = (only.transpose()?, Missing::new());
+        let tree = policy.to_json().map_err(|_| "its conditions cannot be read")?;
+        for condition in items(&tree, "conditions") {
+            let is_for =
+                policy.effect() == Effect::Permit && text(condition, "kind") == Some("when");
+            condition
+                .get("body")
+                .into_iter()
+                .for_each(|body| self.note_facts(body, is_for, &mut facts));
+        }
+        facts.extend(only);
+        // The name goes into the audit trail.
+        let name =
+            name.split(|c: char| !c.is_ascii_alphanumeric()).fold(name.to_owned(), |name, word| {
+                if is_local_id(word) { name.replace(word, "<an ID>") } else { name }
+            });
+        Ok(Rule { name, sections, coverage, only, facts })
+    }
+
+    /// Notes the facts in an expression. One that is joined by more than `&&` and `||` might count against.
+    fn note_facts(&mut self, expression: &Value, is_for: bool, facts: &mut Missing) {
+        let is_context =
+            |value: Option<&Value>| value.and_then(|value| text(value, "Var")) == Some("context");
+        if let Some(access) = expression.get(".") {
+            let (name, of) = (text(access, "attr").unwrap_or(""), access.get("left"));
+            let is_of_facts = of
+                .and_then(|of| of.get("."))
+                .is_some_and(|of| text(of, "attr") == Some("facts") && is_context(of.get("left")));
+            if let Some(fact) = Fact::named(name).filter(|_| is_of_facts) {
+                facts.insert(fact);
+                return self.against.extend((!is_for).then_some(fact));
+            } else if is_context(of) && name != "facts" {
+                return;
+            }
+        }
+        match expression {
+            _ if expression.get("has").is_some_and(|test| is_context(test.get("left"))) => {}
+            // All the facts are used as a whole.
+            _ if is_context(Some(expression)) => self.against.extend(Fact::ALL),
+            Value::Array(parts) => {
+                parts.iter().for_each(|part| self.note_facts(part, false, facts))
+            }
+            Value::Object(parts) => parts.iter().for_each(|(name, part)| {
+                self.note_facts(
+                    part,
+                    is_for && matches!(name.as_str(), "&&" | "||" | "left" | "right"),
+                    facts,
+                );
+            }),
+            _ => {}
+        }
     }
 }
 
-fn check_sections(policy: &Policy, sections: &Sections) -> Result<(), String> {
+/// The names in a policy's `@sections`, and what they come to.
+fn opened_by(policy: &Policy, all: &Sections) -> Result<(BTreeSet<String>, Coverage), String> {
+    // A mistyped @only would open more than was meant.
+    let is_known = |name: &str| matches!(name, "id" | "sections" | "only" | "doc");
+    if let Some((name, _)) = policy.annotations().find(|(name, _)| !is_known(name)) {
+        return Err(format!("@{name} is not one of @id, @sections, @only and @doc"));
+    }
+    let names = policy.annotation("sections").unwrap_or("").split([',', ' ', '\t', '\r', '\n']);
+    let names: BTreeSet<String> = names.filter(|name| !name.is_empty()).map(Into::into).collect();
     let opens_nothing = matches!(policy.action_constraint(), ActionConstraint::Eq(action) if matches!(action.id().unescaped(), "token" | "identify" | "label"));
     let opens = policy.effect() == Effect::Permit && !opens_nothing;
-    match (opens, sections_of(policy).next()) {
-        (true, None) => Err("a permit needs @sections, such as @sections(\"all\")".into()),
-        (false, Some(_)) => {
-            Err("@sections belongs on a permit to read or write; a forbid refuses the whole record"
-                .into())
-        }
-        _ => sections_of(policy)
-            .find(|name| !sections.has(name))
-            .map_or(Ok(()), |name| Err(format!("there is no section `{name}`"))),
+    if let Some(name) = names.iter().find(|name| !all.has(name) && *name != RESTRICTED) {
+        return Err(format!("there is no section `{name}`"));
     }
+    let coverage = match opens {
+        true if names.iter().all(|name| name == RESTRICTED) => {
+            return Err("a permit needs @sections, such as @sections(\"all\")".into());
+        }
+        false if !names.is_empty() => {
+            return Err(
+                "@sections belongs on a permit to read or write; a forbid refuses the whole record"
+                    .into(),
+            );
+        }
+        false if policy.effect() == Effect::Forbid => Coverage::NOTHING,
+        false => Coverage::All,
+        true if names.contains(RESTRICTED) => all.coverage(&names),
+        true => all.coverage(&names).and(Coverage::Unrestricted),
+    };
+    Ok((names, coverage))
 }
 
 /// Spells each person as the decision will, so that an ID of any live key matches.

@@ -3,7 +3,8 @@
 use serde::Deserialize;
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::fhir::section::{ALL, Coverage, Selector};
+use crate::fhir::coverage::Coverage;
+use crate::fhir::section::{ALL, RESTRICTED, Selector};
 
 #[derive(Deserialize)]
 #[serde(try_from = "BTreeMap<String, Vec<Selector>>")]
@@ -13,8 +14,9 @@ impl TryFrom<BTreeMap<String, Vec<Selector>>> for Sections {
     type Error = String;
 
     fn try_from(sections: BTreeMap<String, Vec<Selector>>) -> Result<Self, String> {
-        if sections.contains_key(ALL) {
-            return Err(format!("`{ALL}` is the whole record, and cannot be defined"));
+        if let Some(name) = [ALL, RESTRICTED].into_iter().find(|name| sections.contains_key(*name))
+        {
+            return Err(format!("`{name}` is built in, and cannot be defined"));
         }
         for (name, selectors) in &sections {
             selectors
@@ -27,7 +29,7 @@ impl TryFrom<BTreeMap<String, Vec<Selector>>> for Sections {
 }
 
 impl Sections {
-    pub(super) fn has(&self, name: &str) -> bool {
+    pub(crate) fn has(&self, name: &str) -> bool {
         name == ALL || self.0.contains_key(name)
     }
 

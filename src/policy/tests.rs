@@ -1,10 +1,15 @@
+use std::collections::BTreeSet;
+
 use super::*;
+use crate::fhir::coverage::Coverage;
+use crate::fhir::request::{Action, Need};
 use crate::fhir::tree::Tree;
+use crate::fhir::url::Address;
 use crate::id::Keyring;
 use crate::id::tests::{NPI, SSN, systems};
 use crate::testing::public_data;
 
-const GP: Facts = Facts { registered_gp: true, treating: false };
+const GP: &[Fact] = &[Fact::RegisteredGp];
 
 /// Version 2 is the primary, and version 1 is still live.
 fn keyring() -> Keyring {
@@ -28,55 +33,139 @@ fn patient() -> Vec<LocalId> {
 }
 
 fn load(text: &str) -> Result<Policies, String> {
-    let sections = toml::from_str(SHIPPED_SECTIONS).unwrap();
-    Policies::parse(text, sections, &keyring(), |name| ["a", "b"].contains(&name))
-        .map_err(|error| error.to_string())
+    let sections: Sections = toml::from_str(SHIPPED_SECTIONS).unwrap();
+    let rules = Rules::parse(text, &sections, &keyring(), |name| ["a", "b"].contains(&name));
+    let purposes = Purposes::parse(SHIPPED_PURPOSES, |name| sections.has(name))?;
+    Ok(Policies { rules: rules.map_err(|error| error.to_string())?, purposes, sections })
 }
 
-fn decide(more: &str, kind: Kind, facts: Facts) -> Verdict {
+/// The sections that are opened, or the cause of the refusal.
+type Said = Result<BTreeSet<String>, String>;
+
+fn decide(more: &str, kind: Kind, facts: &[Fact]) -> Said {
     decide_needs(more, kind, facts, &[(Action::Read, "Condition")])
 }
 
-fn decide_needs(more: &str, kind: Kind, facts: Facts, needs: &[(Action, &str)]) -> Verdict {
+fn decide_needs(more: &str, kind: Kind, facts: &[Fact], needs: &[(Action, &str)]) -> Said {
+    let policies = load(&format!("{SHIPPED_POLICIES}{more}")).unwrap();
+    let (verdict, _) = reading(&policies, (kind, "TREAT"), facts, needs, Facts::default());
+    verdict.map(|permit| permit.sections).map_err(|refusal| refusal.cause)
+}
+
+/// Decides on a Friday at 23:30, giving facts as they are asked for, and says which were.
+fn reading(
+    policies: &Policies,
+    (kind, purpose): (Kind, &str),
+    holding: &[Fact],
+    needs: &[(Action, &str)],
+    mut facts: Facts,
+) -> (Verdict, Vec<Fact>) {
     let needs: Vec<_> = needs
         .iter()
         .map(|&(action, name)| Need { action, resource_type: Some(name.into()) })
         .collect();
     let requester = keyring().issue(kind, &systems().read(NPI, "1").unwrap());
+    let now = crate::fhir::time::span("2026-12-18T21:30:00Z").unwrap().start;
     let question = Question {
         requester: (kind, &requester),
         patient: &patient()[0],
         caller: "a",
         role: "nurse",
-        purpose: "TREAT",
+        purpose,
         department: None,
+        has_reason: true,
+        clock: &Clock { now, zone: jiff::tz::TimeZone::fixed(jiff::tz::offset(2)) },
     };
-    load(&format!("{SHIPPED_POLICIES}{more}")).unwrap().decide_access(&question, &needs, facts)
+    loop {
+        match policies.decide(&question, &needs, &Standing::default(), &facts) {
+            Ok(verdict) => return (verdict, facts.known.into_keys().collect()),
+            Err(missing) => {
+                facts.known.extend(missing.into_iter().map(|fact| given(fact, holding)))
+            }
+        }
+    }
 }
 
-fn permit(sections: &[&str]) -> Verdict {
-    Verdict::Permit(sections.iter().map(|name| name.to_string()).collect())
+fn given(fact: Fact, holding: &[Fact]) -> (Fact, Coverage) {
+    (fact, if holding.contains(&fact) { Coverage::All } else { Coverage::NOTHING })
+}
+
+fn permit(sections: &[&str]) -> Said {
+    Ok(sections.iter().map(|name| name.to_string()).collect())
+}
+
+#[test]
+fn a_gp_or_an_emergency_costs_no_fact_that_could_not_matter() {
+    use Fact::*;
+    let policies = load(SHIPPED_POLICIES).unwrap();
+    for (purpose, holding, read) in [
+        ("TREAT", GP, &[RegisteredGp, Consent][..]),
+        ("TREAT", &[], &[RegisteredGp, Treating, Referred, RecentStay, Origin, Consent]),
+        ("ETREAT", &[Registered], &[RegisteredGp, Consent, Registered, RoomReserved]),
+        ("BTG", &[], &[RegisteredGp, Consent]),
+        ("NONSENSE", GP, &[]),
+    ] {
+        let needs = [(Action::Read, "Condition")];
+        assert_eq!(
+            reading(&policies, (Kind::Practitioner, purpose), holding, &needs, Facts::default()).1,
+            read,
+            "{purpose}"
+        );
+    }
+}
+
+#[test]
+fn reading_facts_as_needed_decides_as_reading_them_all_would() {
+    let all = r#"@sections("all") permit(principal, action == Action::"read", resource)"#;
+    for more in [
+        "forbid(principal, action == Action::\"read\", resource) when { context.facts.referred };".into(),
+        r#"forbid(principal, action == Action::"read", resource) unless { context["facts"]["treating"] };"#.into(),
+        "forbid(principal, action == Action::\"read\", resource) when { [context.facts].contains(context.facts) && {a: context}.a.facts.origin };".into(),
+        format!("{all} when {{ context.facts.registered && !context.facts.room_reserved }};"),
+        format!("{all} when {{ context.facts.registered }} unless {{ context.facts.room_reserved }};"),
+        format!("{all} when {{ if context.facts.registered then false else context.facts.room_reserved }};"),
+        r#"@sections("results, restricted") permit(principal, action == Action::"read", resource) when { context.facts.treating };"#.into(),
+    ] {
+        let policies = load(&format!("{SHIPPED_POLICIES}{more}")).unwrap();
+        let mattering = [Fact::RegisteredGp, Fact::Treating, Fact::Referred, Fact::Origin, Fact::Registered, Fact::RoomReserved];
+        for bits in 0..64 {
+            let holding: Vec<_> = (0..).zip(mattering).filter(|(at, _)| bits >> at & 1 == 1).map(|(_, fact)| fact).collect();
+            let every = Facts { known: Fact::ALL.map(|fact| given(fact, &holding)).into(), ..Facts::default() };
+            let [lazily, eagerly] = [Facts::default(), every].map(|facts| {
+                let (verdict, _) = reading(&policies, (Kind::Practitioner, "TREAT"), &holding, &[(Action::Read, "Condition")], facts);
+                verdict.map(|permit| permit.coverage).unwrap_or(Coverage::NOTHING)
+            });
+            assert!(lazily.includes(&eagerly) && eagerly.includes(&lazily), "{more} {holding:?}");
+        }
+    }
+}
+
+#[test]
+fn a_policy_sees_the_time_in_the_hospitals_zone() {
+    let forbid = |condition| {
+        decide(
+            &format!("forbid(principal, action, resource) when {{ {condition} }};"),
+            Kind::Practitioner,
+            GP,
+        )
+    };
+    assert!(forbid("context.time == {date: 20261218, weekday: 5, hour: 23, minute: 30}").is_err());
+    assert!(forbid("context.time.hour == 21").is_ok());
 }
 
 #[test]
 fn the_gp_and_a_treating_practitioner_read_everything_and_nobody_else_anything() {
     assert_eq!(decide("", Kind::Practitioner, GP), permit(&["all"]));
-    assert_eq!(
-        decide("", Kind::Practitioner, Facts { treating: true, ..Facts::default() }),
-        permit(&["all"])
-    );
-    assert_eq!(decide("", Kind::Practitioner, Facts::default()), Verdict::Refuse);
-    assert_eq!(decide("", Kind::Patient, GP), Verdict::Refuse);
+    assert_eq!(decide("", Kind::Practitioner, &[Fact::Treating]), permit(&["all"]));
+    assert!(decide("", Kind::Practitioner, &[]).is_err());
+    assert!(decide("", Kind::Patient, GP).is_err());
 }
 
 #[test]
 fn permits_add_up() {
     let more = r#"@sections("allergies, results") permit(principal, action, resource);
         @sections("billing") permit(principal, action, resource) when { context.role == "nurse" };"#;
-    assert_eq!(
-        decide(more, Kind::Practitioner, Facts::default()),
-        permit(&["allergies", "billing", "results"])
-    );
+    assert_eq!(decide(more, Kind::Practitioner, &[]), permit(&["allergies", "billing", "results"]));
 }
 
 #[test]
@@ -86,7 +175,7 @@ fn the_calling_context_is_a_fact() {
             r#"forbid(principal, action, resource) when {{ context.caller == Context::"{name}" }};"#
         )
     };
-    assert_eq!(decide(&forbid("a"), Kind::Practitioner, GP), Verdict::Refuse);
+    assert!(decide(&forbid("a"), Kind::Practitioner, GP).is_err());
     assert_eq!(decide(&forbid("b"), Kind::Practitioner, GP), permit(&["all"]));
 }
 
@@ -97,14 +186,17 @@ fn an_id_in_a_policy_matches_under_every_live_key() {
             r#"forbid(principal, action, resource == Patient::"{}");"#,
             id.encode().to_uppercase()
         );
-        assert_eq!(decide(&forbid, Kind::Practitioner, GP), Verdict::Refuse);
+        assert!(decide(&forbid, Kind::Practitioner, GP).is_err());
     }
 }
 
 #[test]
 fn a_forbid_that_errors_refuses() {
     let overflows = "forbid(principal, action, resource) when { 9223372036854775807 + 1 == 0 };";
-    assert_eq!(decide(overflows, Kind::Practitioner, GP), Verdict::Failed);
+    assert_eq!(
+        decide(overflows, Kind::Practitioner, GP),
+        Err("a policy could not be evaluated".into())
+    );
 }
 
 #[test]
@@ -121,6 +213,18 @@ fn a_policy_that_could_silently_not_apply_is_refused_at_load() {
         (
             "@sections(\"billing\") forbid(principal, action, resource);".into(),
             "belongs on a permit",
+        ),
+        (
+            "@sections(\"restricted\") permit(principal, action, resource);".into(),
+            "needs @sections",
+        ),
+        (
+            "@sections(\"all\") @onyl(\"origin\") permit(principal, action, resource);".into(),
+            "@onyl is not",
+        ),
+        (
+            "@sections(\"all\") @only(\"ward\") permit(principal, action, resource);".into(),
+            "names a fact",
         ),
         ("forbid(principal == ?principal, action, resource);".into(), "templates"),
         (
@@ -144,6 +248,7 @@ fn synthea_notes_are_documents_and_not_results() {
     let sections: Sections = toml::from_str(SHIPPED_SECTIONS).unwrap();
     let [results, documents] =
         ["results", "documents"].map(|name| sections.coverage(&[name.to_owned()].into()));
+    let home = Address { base: "https://up.test".parse().unwrap(), aliases: Vec::new() };
     let mut counts = std::collections::BTreeMap::new();
     for path in public_data("synthea", "json") {
         let bytes = std::fs::read(path).unwrap();
@@ -155,7 +260,10 @@ fn synthea_notes_are_documents_and_not_results() {
             .filter(|node| node.type_name() == "DiagnosticReport")
         {
             let is_note = report.child("presentedForm").is_some();
-            assert_eq!((results.covers(report), documents.covers(report)), (!is_note, is_note));
+            assert_eq!(
+                (results.covers(report, &home), documents.covers(report, &home)),
+                (!is_note, is_note)
+            );
             *counts.entry(is_note).or_insert(0) += 1;
         }
     }
@@ -164,7 +272,7 @@ fn synthea_notes_are_documents_and_not_results() {
 
 #[test]
 fn a_treating_practitioner_writes_all_but_what_decisions_read() {
-    let treating = Facts { treating: true, ..Facts::default() };
+    let treating = &[Fact::Treating];
     for action in [Action::Create, Action::Update, Action::Delete] {
         for of_type in crate::fhir::schema::resources() {
             let is_closed = crate::fhir::capability::READ_BY_DECISIONS.contains(&of_type.name);
@@ -177,22 +285,23 @@ fn a_treating_practitioner_writes_all_but_what_decisions_read() {
                 );
                 assert_eq!(
                     verdict,
-                    if is_closed { Verdict::Refuse } else { permit(&["all"]) },
+                    if is_closed {
+                        Err(format!(
+                            "the policy `nobody-writes-what-decides` forbids `{}`",
+                            action.name()
+                        ))
+                    } else {
+                        permit(&["all"])
+                    },
                     "{}",
                     of_type.name
                 );
             }
         }
-        assert_eq!(
-            decide_needs("", Kind::Practitioner, GP, &[(action, "Condition")]),
-            Verdict::Refuse
-        );
+        assert!(decide_needs("", Kind::Practitioner, GP, &[(action, "Condition")]).is_err());
     }
     for action in [Action::Label, Action::Identify] {
-        assert_eq!(
-            decide_needs("", Kind::Practitioner, treating, &[(action, "Condition")]),
-            Verdict::Refuse
-        );
+        assert!(decide_needs("", Kind::Practitioner, treating, &[(action, "Condition")]).is_err());
     }
 }
 
@@ -201,9 +310,6 @@ fn a_write_reaches_only_the_sections_open_both_to_reading_and_to_writing() {
     let more = r#"@sections("allergies, results") permit(principal, action == Action::"read", resource);
         @sections("results, billing") permit(principal, action == Action::"update", resource);"#;
     let needs = [(Action::Read, "Observation"), (Action::Update, "Observation")];
-    assert_eq!(
-        decide_needs(more, Kind::Practitioner, Facts::default(), &needs),
-        permit(&["results"])
-    );
+    assert_eq!(decide_needs(more, Kind::Practitioner, &[], &needs), permit(&["results"]));
     assert_eq!(decide_needs(more, Kind::Practitioner, GP, &needs), permit(&["billing", "results"]));
 }

@@ -56,6 +56,8 @@ pub(crate) struct Access {
     pub(crate) name: Option<String>,
     pub(crate) department: Option<String>,
     pub(crate) reason: Option<String>,
+    /// Until when the patient's stay in the requester's department counts, if there was one lately.
+    pub(crate) stay_until: Option<Time>,
 }
 
 impl Content for Access {

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Time;
 use super::signed::Signed;
+use crate::fhir::coverage::Coverage;
 use crate::fhir::request::Action;
-use crate::fhir::section::Coverage;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Grant {
@@ -16,6 +16,10 @@ pub(crate) struct Grant {
     /// The most practitioners that one call may translate.
     pub(crate) ids_per_call: usize,
     pub(crate) purpose: Purpose,
+    /// The usage session, if the purpose is checked during or after use.
+    pub(crate) session: Option<String>,
+    /// Whether the IdP must be told of each resource before it is released.
+    pub(crate) must_report: bool,
     pub(crate) sleepyhead: Sleepyhead,
     /// A signed [`Proof`], without which no practitioner is translated.
     pub(crate) proof: String,
@@ -42,7 +46,9 @@ pub(crate) struct Proof {
     pub(crate) jti: String,
     pub(crate) exp: Time,
     pub(crate) caller: String,
+    /// Or the hospital's own enforcement point that asked.
     pub(crate) gateway: String,
+    pub(crate) session: Option<String>,
 }
 
 impl Signed for Proof {

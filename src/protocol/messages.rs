@@ -1,8 +1,11 @@
 //! The bodies of the IdP's routes. `docs/idp.openapi.json` describes them for others.
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
+use super::Time;
 use super::grant::Grant;
+use crate::fhir::coverage::Coverage;
 use crate::fhir::reference::{Handle, Identifier};
 use crate::fhir::request::{Named, Need};
 use crate::fhir::rewrite::PatientAtTarget;
@@ -13,12 +16,16 @@ pub(crate) const ENROL: &str = "/v1/enrol";
 pub(crate) const KEYS: &str = "/v1/keys";
 pub(crate) const RESOLVE: &str = "/v1/resolve";
 pub(crate) const ISSUE: &str = "/v1/issue";
+pub(crate) const USAGE: &str = "/v1/usage";
+pub(crate) const XACML: &str = "/v1/xacml";
 
 /// Names one request in every party's log.
 pub(crate) const REQUEST_ID: &str = "x-request-id";
 
 /// The one answer for an unknown patient and a refused one.
 pub(crate) const REFUSED: &str = "access is refused, or there is no such record";
+pub(crate) const NOT_COVERED: &str =
+    "the grant does not cover a type of resource that the request needs";
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -80,22 +87,25 @@ pub(crate) struct EnrolResponse {
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
 pub(crate) enum Resolve {
-    Access {
-        token: String,
-        /// Of the certificate that the client showed the gateway.
-        thumbprint: String,
-        target: String,
-        #[serde(default)]
-        named: Vec<Named>,
-        /// A write needs the patient's record numbers, to keep them from the target.
-        #[serde(default)]
-        is_write: bool,
-    },
+    Access(ResolveAccess),
     Practitioners {
         /// The proof of a grant by this IdP.
         grant: String,
         practitioners: Vec<Handle>,
     },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ResolveAccess {
+    pub(crate) token: String,
+    /// Of the certificate that the client showed the gateway.
+    pub(crate) thumbprint: String,
+    pub(crate) target: String,
+    #[serde(default)]
+    pub(crate) named: Vec<Named>,
+    /// A write needs the patient's record numbers, to keep them from the target.
+    #[serde(default)]
+    pub(crate) is_write: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -126,6 +136,11 @@ pub(crate) enum Issue {
         #[serde(default)]
         consulted_types: Vec<String>,
     },
+    /// Decides a usage session again, this one if any is named, and begins none.
+    Usage {
+        envelope: String,
+        session: Option<String>,
+    },
     Practitioners {
         envelope: String,
     },
@@ -142,6 +157,27 @@ pub(crate) struct IssuedAccess {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct IssuedPractitioners {
     pub(crate) practitioners: Vec<Option<Person<CallerId>>>,
+}
+
+/// What the holder of a grant says before it releases more.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Usage {
+    /// The proof of a grant by this IdP.
+    pub(crate) grant: String,
+    /// What is about to be released, each as `Type/id`.
+    #[serde(default)]
+    pub(crate) resources: BTreeSet<String>,
+    /// Whether the grant's `validate_again` has come.
+    #[serde(default)]
+    pub(crate) validate: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct UsageGoesOn {
+    pub(crate) validate_again: Time,
+    /// What is granted now, if the session was decided again.
+    pub(crate) coverage: Option<Coverage>,
 }
 
 /// The keys that one replica has loaded.

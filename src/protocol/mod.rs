@@ -9,6 +9,8 @@ pub(crate) mod messages;
 pub(crate) mod page;
 pub(crate) mod signed;
 pub(crate) mod token;
+pub(crate) mod usage;
+pub(crate) mod xacml;
 
 /// Seconds since 1970.
 pub(crate) type Time = i64;

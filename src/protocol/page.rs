@@ -11,11 +11,12 @@ use zeroize::Zeroizing;
 
 use super::Time;
 use super::keys::{self, KeyError};
+use crate::fhir::url;
 use crate::id::CallerId;
 
 const FORMAT: u8 = 1;
 const SALT_LEN: usize = 24;
-/// A link's length moves in steps of this, so that it does not show a cursor growing.
+/// The room that a cursor has beyond the request's own length, and the step in which a longer one grows.
 const PADDING: usize = 512;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,6 +51,9 @@ pub(crate) struct Cursor {
     pub(crate) url: String,
     /// How many entries of that page are behind us, if the gateway makes the pages.
     pub(crate) skip: Option<usize>,
+    /// Whether the repository's total may count what is hidden.
+    #[serde(default)]
+    pub(crate) hides_total: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -89,7 +93,17 @@ impl PageKey {
 impl Link {
     pub(crate) fn seal(&self, key: &PageKey, caller: &str, target: &str) -> Option<String> {
         let mut plain = serde_json::to_vec(self).ok()?;
-        plain.resize(plain.len().next_multiple_of(PADDING), b' ');
+        // How far a cursor has gone tells how much was hidden, so the length follows from the request alone.
+        let cursors = serde_json::to_vec(&self.cursors).ok()?.len();
+        let query = url::with_query(
+            &self.asked.path,
+            self.asked.parameters.iter().map(|(name, value)| (name, value)),
+        );
+        let room = self.cursors.len() * (query.len() + PADDING / 2) + PADDING / 2;
+        plain.resize(
+            plain.len() - cursors + room + cursors.saturating_sub(room).next_multiple_of(PADDING),
+            b' ',
+        );
         let (salt, bound) = (keys::random::<SALT_LEN>(), format!("{caller}\0{target}"));
         let sealed = key
             .cipher(salt.as_slice())?
@@ -126,14 +140,18 @@ impl Link {
 mod tests {
     use super::*;
 
-    fn sealed(key: &PageKey, url: &str) -> String {
+    fn sealed(key: &PageKey, code: &str, url: &str) -> String {
         let holder = Holder { requester: "d".into(), patient: "p".into(), purpose: "TREAT".into() };
-        let asked = Asked { path: "/Observation".into(), parameters: Vec::new() };
+        let asked =
+            Asked { path: "/Observation".into(), parameters: vec![("code".into(), code.into())] };
         let link = Link {
             holder,
             expires: 100,
             asked,
-            cursors: vec![("b".into(), Some(Cursor { url: url.into(), skip: None }))],
+            cursors: vec![(
+                "b".into(),
+                Some(Cursor { url: url.into(), skip: None, hides_total: false }),
+            )],
         };
         link.seal(key, "a", "b").unwrap()
     }
@@ -141,7 +159,7 @@ mod tests {
     #[test]
     fn a_link_opens_under_any_listed_key_for_its_two_contexts_until_it_expires() {
         let keys = [(); 2].map(|()| PageKey::from_hex(&PageKey::generate_hex()).unwrap());
-        let text = sealed(&keys[1], "?x");
+        let text = sealed(&keys[1], "x", "?x");
         let open = |keys, caller, target, now| {
             Link::open(&text, keys, caller, target, now)
                 .map(|link| link.cursors[0].1.clone().unwrap().url)
@@ -154,8 +172,14 @@ mod tests {
     }
 
     #[test]
-    fn a_link_does_not_grow_with_the_offset() {
+    fn a_link_does_not_grow_with_the_offset_however_long_the_request() {
         let key = PageKey::from_hex(&"7".repeat(64)).unwrap();
-        assert_eq!(sealed(&key, "?offset=9").len(), sealed(&key, "?offset=100000").len());
+        for length in 0..1024 {
+            let code = "x".repeat(length);
+            let [near, far] = [9, 100_000].map(|offset| {
+                sealed(&key, &code, &format!("/Observation?code={code}&offset={offset}"))
+            });
+            assert_eq!(near.len(), far.len());
+        }
     }
 }

@@ -42,6 +42,8 @@ pub(crate) trait Signed: Serialize + DeserializeOwned {
         let key = DecodingKey::from_ec_der(&key.ok_or(Unverified::Signature)?.point);
         let mut validation = Validation::new(Algorithm::ES256);
         (validation.validate_exp, validation.validate_aud) = (false, false);
+        // A kind that expires has `exp` as a field, and cannot be read without it.
+        validation.required_spec_claims.clear();
         let claims = jsonwebtoken::decode::<Self>(jwt, &key, &validation)
             .map_err(|_| Unverified::Signature)?
             .claims;

@@ -9,6 +9,23 @@ use crate::id::{CallerId, Kind};
 /// Any gateway of the federation, since only the issuer ever verifies a token.
 pub(crate) const AUDIENCE: &str = "urn:crossward:gateway";
 
+pub(crate) const ROLE_SYSTEM: &str = "urn:crossward:role";
+
+/// HL7's value set PurposeOfUse, as of FHIR R4.
+const PURPOSES_OF_USE: &str = "HMARKT HOPERAT CAREMGT DONAT FRAUD GOV HACCRED HCOMPL HDECD HDIRECT HDM HLEGAL \
+    HOUTCOMS HPRGRP HQUALIMP HSYSADMIN LABELING METAMGT MEMADMIN MILCDM PATADMIN PATSFTY PERFMSR RECORDMGT \
+    SYSDEV HTEST TRAIN HPAYMT CLMATTCH COVAUTH COVERAGE ELIGDTRM ELIGVER ENROLLM MILDCRG REMITADV HRESCH \
+    BIORCH CLINTRCH CLINTRCHNPC CLINTRCHPC PRECLINTRCH DSRCH POARCH TRANSRCH PATRQT FAMRQT PWATRNY SUPNWK \
+    PUBHLTH DISASTER THREAT TREAT CLINTRL COC ETREAT BTG ERTREAT POPHLTH";
+
+/// The code system of a purpose: HL7's, or that of the purposes which hospitals add.
+pub(crate) fn purpose_system(code: &str) -> &'static str {
+    match PURPOSES_OF_USE.split(' ').any(|known| known == code) {
+        true => "http://terminology.hl7.org/CodeSystem/v3-ActReason",
+        false => "urn:crossward:purpose",
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Token {
     pub(crate) iss: String,
@@ -81,8 +98,8 @@ impl Extensions {
         let ihe_iua = Iua {
             subject_name,
             subject_organization_id: organization.into(),
-            subject_role: coding("urn:crossward:role", role),
-            purpose_of_use: coding("http://terminology.hl7.org/CodeSystem/v3-ActReason", purpose),
+            subject_role: coding(ROLE_SYSTEM, role),
+            purpose_of_use: coding(purpose_system(purpose), purpose),
         };
         Self { ihe_iua }
     }

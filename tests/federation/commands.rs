@@ -24,6 +24,13 @@ fn the_demo_tells_its_story_in_one_screen() {
     assert!(ids.len() == 2 && ids[0] != ids[1]);
     assert_eq!(story.matches(&format!("Patient/{}…", &ids[0][..8])).count(), 4);
     assert!(story.contains("403 Forbidden") && story.contains("Lithium: 0.8 mmol/L"));
+    for (step, outcome) in [
+        ("claims an emergency", "403"),
+        ("breaks the glass", "Bipolar"),
+        ("flagged", "Dr. Sam Stranger"),
+    ] {
+        assert!(story.lines().any(|line| line.contains(step) && line.contains(outcome)), "{step}");
+    }
 }
 
 #[test]
@@ -89,6 +96,7 @@ fn token_and_query_work_with_the_demos_files() {
         (&json!("at+jwt"), &json!(gp.doctor), &json!("why"))
     );
     assert_eq!(claims["extensions"]["ihe_iua"]["purpose_of_use"][0]["code"], "ETREAT");
+    demo.emergency("in-progress");
     assert_eq!(Caller { token, ..gp.clone() }.get("Patient").status, 200);
 
     let all_pages = succeeds(&mut command(
@@ -236,7 +244,14 @@ fn an_idp_does_not_serve_with_a_public_missing_or_foreign_keyring() {
 fn the_shipped_examples_start_once_they_have_keys() {
     let demo = Demo::start();
     std::fs::create_dir(demo.path("example")).unwrap();
-    for name in ["gateway.toml", "idp.toml", "client.toml", "policies.cedar", "sections.toml"] {
+    for name in [
+        "gateway.toml",
+        "idp.toml",
+        "client.toml",
+        "policies.cedar",
+        "purposes.toml",
+        "sections.toml",
+    ] {
         std::fs::copy(in_repository("config").join(name), demo.path(&format!("example/{name}")))
             .unwrap();
     }

@@ -184,3 +184,21 @@ fn a_rotation_under_load_fails_no_request_and_changes_no_result() {
         ["Patient", "Condition?_sort=_id", "Encounter?_sort=_id&_include=Encounter:practitioner"];
     crate::rotation::check_under_load(&demo, &gp, &searches);
 }
+
+#[test]
+#[ignore = "needs Helios"]
+fn relationships_purposes_consents_and_labels_decide_as_they_do_embedded() {
+    for check in [
+        crate::relationships::check_referral,
+        crate::relationships::check_origin,
+        crate::before::check_emergency,
+        crate::consent::check_research,
+        crate::restricted::check_nothing_tells,
+    ] {
+        let helios = Helios::start();
+        let demo = helios.demo(&[]);
+        let gp = reference("Practitioner", &demo.doctor("psychiatric", GP));
+        demo.put(json!({"resourceType": "Patient", "id": demo.b1(), "generalPractitioner": [gp]}));
+        check(&demo);
+    }
+}

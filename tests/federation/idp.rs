@@ -349,6 +349,16 @@ fn the_openapi_document_describes_what_the_routes_really_say() {
             "issue",
             issue_message(resolved["envelope"].as_str().unwrap()),
         );
+        let usage = json!({"grant": issued["grant"]["proof"], "resources": ["Observation/lab-1"], "validate": true});
+        assert_eq!(
+            call("gateway", "psychiatric", "usage", usage)["coverage"],
+            issued["grant"]["coverage"]
+        );
+        let again = json!({"type": "usage", "envelope": resolved["envelope"], "session": issued["grant"]["session"]});
+        assert_eq!(
+            call("gateway", "psychiatric", "issue", again)["grant"]["session"],
+            issued["grant"]["session"]
+        );
         let people = json!([{"id": "x"}, {"identifier": {"system": NPI, "value": GP}}]);
         let doctors = call(
             "gateway",

@@ -12,10 +12,15 @@
 
 mod support;
 
+mod after;
+mod audit;
+mod before;
 mod clients;
 mod commands;
+mod consent;
 mod convert;
 mod decision;
+mod during;
 mod enrol;
 mod everywhere;
 mod faults;
@@ -27,14 +32,18 @@ mod keys;
 mod killed;
 mod limits;
 mod pix;
+mod policy;
 mod reaching;
 mod reading;
 mod refusals;
+mod relationships;
 mod reload;
+mod restricted;
 mod rotation;
 mod sections;
 mod stateless;
 mod synthea;
 mod transactions;
 mod writes;
+mod xacml;
 mod xml;

@@ -188,7 +188,8 @@ fn every_style_of_next_link_pages_to_the_end_and_is_replayed_byte_for_byte() {
         pages.iter().flat_map(Answer::ids).collect::<Vec<_>>(),
         ["o0", "o1", "o2", "o3", "o4"]
     );
-    assert_eq!(tap.targets()[1..], cursors);
+    assert!(tap.targets()[1].contains("_security"));
+    assert_eq!(tap.targets()[2..], cursors);
     for link in pages.iter().filter_map(Answer::next) {
         let sealed = link
             .strip_prefix(&format!("{}/psychiatric/fhir/Observation?_page=", demo.gateway()))

@@ -93,6 +93,7 @@ fn no_patient_but_the_tokens_can_be_named() {
     demo.add_bob();
     let (gp, tap, _replica) = demo.tapped(&[], |_| Reply::Pass);
     let a1 = &gp.patient;
+    demo.emergency("in-progress");
     let others = [
         demo.patient("general", BOB),
         with_one_character_changed(a1, 20),
@@ -148,6 +149,7 @@ fn a_context_is_believed_only_for_the_roles_and_purposes_listed() {
         let request = json!({"requester": demo.doctor(context, GP), "patient": demo.patient(context, ALICE), "role": role, "purpose": purpose});
         demo.caller(context, request).get("Patient")
     };
+    demo.emergency("in-progress");
     assert_eq!(ask("ambulance", "paramedic", "ETREAT").status, 200);
     ask("ambulance", "physician", "ETREAT").is_refused(403, "does not take ambulance's word");
     ask("ambulance", "paramedic", "TREAT").is_refused(403, "does not take ambulance's word");
@@ -179,6 +181,7 @@ fn a_paging_link_serves_only_whom_it_was_made_for() {
         demo.put(json!({"resourceType": "Patient", "id": id, "generalPractitioner": doctors}));
     }
     let link = gp.get("Observation?_count=1").next().unwrap();
+    demo.emergency("in-progress");
     let others = [
         demo.caller(
             "psychiatric",
@@ -188,7 +191,7 @@ fn a_paging_link_serves_only_whom_it_was_made_for() {
         demo.asking(GP, BOB),
         demo.caller(
             "general",
-            json!({"requester": gp.doctor, "patient": gp.patient, "purpose": "HRESCH"}),
+            json!({"requester": gp.doctor, "patient": gp.patient, "purpose": "ETREAT"}),
         ),
     ];
     for other in others {

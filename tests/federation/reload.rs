@@ -9,14 +9,6 @@ use serde_json::json;
 use crate::keys::{idp_replica, keys};
 use crate::support::*;
 
-/// Makes a change, and waits until this many of the demo's servers have taken it up.
-fn change(demo: &Demo, servers: usize, edit: impl FnOnce()) {
-    let reloads = || demo.process.log().matches("anew").count();
-    let before = reloads();
-    edit();
-    wait_for("a reload", || (reloads() >= before + servers).then_some(()));
-}
-
 /// Edits a list of public keys of one context. The gateway and all four IdPs read that file.
 fn publish(demo: &Demo, context: &str, list: &str, edit: impl FnOnce(&mut toml_edit::Array)) {
     let mut federation: toml_edit::DocumentMut = demo.read("federation.toml").parse().unwrap();
@@ -25,7 +17,7 @@ fn publish(demo: &Demo, context: &str, list: &str, edit: impl FnOnce(&mut toml_e
     edit(table[list].as_array_mut().unwrap());
     drop(contexts);
     let servers = 1 + demo.ready["contexts"].as_object().unwrap().len();
-    change(demo, servers, || demo.write("federation.toml", &federation.to_string()));
+    demo.change(servers, || demo.write("federation.toml", &federation.to_string()));
 }
 
 #[test]
@@ -83,7 +75,7 @@ fn signing_and_exchange_keys_change_with_an_overlap() {
             assert!(!caller.ids("Condition").is_empty());
         }
     };
-    let open_with = |from, to| change(&demo, 1, || demo.replace("general/idp.toml", from, to));
+    let open_with = |from, to| demo.change(1, || demo.replace("general/idp.toml", from, to));
 
     publish(&demo, "general", "exchange_keys", |keys| keys.push(&public));
     serves(&[&earlier]);
@@ -101,7 +93,7 @@ fn signing_and_exchange_keys_change_with_an_overlap() {
     publish(&demo, "general", "signing_keys", |keys| {
         keys.push(BASE64.encode(&signing.subject_public_key_info()))
     });
-    change(&demo, 1, || demo.write("general/signing.key", &signing.serialize_pem()));
+    demo.change(1, || demo.write("general/signing.key", &signing.serialize_pem()));
     serves(&[&earlier]);
     publish(&demo, "general", "signing_keys", |keys| drop(keys.remove(0)));
     serves(&[]);
@@ -118,12 +110,12 @@ fn a_page_key_changes_with_an_overlap() {
     let link = || gp.get("Observation?_count=1").next().unwrap();
     let earlier = link();
     demo.write("next.key", &"5a".repeat(32));
-    change(&demo, 1, || {
+    demo.change(1, || {
         demo.replace("gateway.toml", "[\"gateway-page", "[\"next.key\", \"gateway-page")
     });
     let later = link();
     assert_eq!(gp.get(&earlier).ids(), gp.get(&later).ids());
-    change(&demo, 1, || demo.replace("gateway.toml", ", \"gateway-page.key\"", ""));
+    demo.change(1, || demo.replace("gateway.toml", ", \"gateway-page.key\"", ""));
     assert_eq!(gp.get(&later).ids().len(), 1);
     assert!((400..500).contains(&gp.get(&earlier).status));
 }

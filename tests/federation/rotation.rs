@@ -10,11 +10,7 @@ use crate::support::*;
 pub(crate) fn check_under_load(demo: &Demo, gp: &Caller, searches: &[&str]) {
     let replica = idp_replica(demo, &[]);
     demo.prepend("psychiatric/idp.toml", &format!("replicas = {}", json!([replica.url])));
-    demo.write(
-        "other.toml",
-        &demo.read("federation.toml").replace(demo.idp("psychiatric"), &replica.url),
-    );
-    let gateway = demo.replica(&[("CROSSWARD_FEDERATION", &demo.path("other.toml"))]);
+    let gateway = demo.gateway_for(&replica.url);
     // `migrate` is an update, so a person's resource gets a new version.
     let ask = |caller: &Caller| -> Vec<Value> {
         let mut found: Vec<_> =

@@ -28,6 +28,13 @@ impl Keys {
             self.require(&format!("lacks key {primary}"), |loaded| has(loaded, &keyring, primary))
                 .await?;
         }
+        let people = match self.store().await? {
+            None => 0,
+            Some(store) if dry_run => {
+                store.lease().await?.read().count_under(None, &keyring).await?
+            }
+            Some(store) => store.rekey(&keyring).await?,
+        };
         let mut scope = Scope::of(
             keyring.fingerprints().into_keys().filter(|version| *version != primary).collect(),
         );
@@ -54,7 +61,7 @@ impl Keys {
 
         if self.json {
             print(
-                json!({"dry_run": dry_run, "primary": primary, "migrated": moved, "fixed_by_id_binding": fixed.len(), "failed": failed}),
+                json!({"dry_run": dry_run, "primary": primary, "migrated": moved, "people_in_database": people, "fixed_by_id_binding": fixed.len(), "failed": failed}),
             )?;
         } else {
             failed.iter().try_for_each(|(resource, problem)| {
@@ -71,6 +78,11 @@ impl Keys {
                 "{moved} resources {verb} to key {primary}{kinds}, {} failed",
                 failed.len()
             ))?;
+            if people > 0 {
+                print(format_args!(
+                    "{people} people in the IdP's database {verb} to key {primary}"
+                ))?;
+            }
         }
         if !fixed.is_empty() {
             eprintln!("An older key must stay: {}.", id_binding_advice(fixed.len()));

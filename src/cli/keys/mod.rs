@@ -13,6 +13,7 @@ use super::print;
 use crate::config::{LogLevel, from_file_and_environment};
 use crate::id::Keyring;
 use crate::idp::keys::{Answer, Draft, KeyringFile, Replicas};
+use crate::idp::store::Store;
 use crate::idp::{Config, Directory};
 use crate::protocol::federation::{Context, Federation};
 use crate::protocol::messages::LoadedKeys;
@@ -101,6 +102,11 @@ impl Keys {
 
     fn directory(&self, keyring: &Keyring) -> Result<Directory> {
         Directory::new(&self.config, keyring.clone(), self.federation.systems.clone())
+    }
+
+    /// `None` if no IdP has made its database yet.
+    async fn store(&self) -> Result<Option<Store>> {
+        Store::open_existing(self.config.database()?, self.config.signer(&self.context)?).await
     }
 
     fn list(&self) -> Result<()> {

@@ -44,6 +44,16 @@ impl Keys {
                 by_type(movable.iter().copied())
             )
         }));
+        // An IdP has just answered, so it has a database somewhere.
+        let store = self.store().await?.with_context(|| {
+            format!(
+                "key {version} stays, since the IdP's database is not here; run this where it is"
+            )
+        })?;
+        let people = store.lease().await?.read().count_under(Some(version), &keyring).await?;
+        obstacles.extend((people > 0).then(|| {
+            format!("the IdP's database knows {people} people by it; run `keys migrate`")
+        }));
         ensure!(
             obstacles.is_empty(),
             "key {version} is still needed:\n- {}",

@@ -34,6 +34,9 @@ pub(crate) use write::{Content, Subject, Submission, Verb, Write, Writes};
 /// The parameter that carries a sealed paging link.
 pub(crate) const PAGE: &str = "_page";
 
+/// The operation by which a caller asks whether it may go on using what it holds.
+pub(crate) const USAGE: &str = "$usage";
+
 /// Why a request is not forwarded. It may name a type or a parameter, never a value.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Rejected {
@@ -65,6 +68,30 @@ pub(crate) enum Action {
     Label,
     /// Learning the target's ID for the patient.
     Identify,
+}
+
+impl Action {
+    /// As policies, purposes and the audit trail name it.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Create => "create",
+            Self::Update => "update",
+            Self::Delete => "delete",
+            Self::Label => "label",
+            Self::Identify => "identify",
+        }
+    }
+
+    /// One that can be asked for by itself, as `label` cannot.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        let all = [Self::Read, Self::Create, Self::Update, Self::Delete, Self::Identify];
+        all.into_iter().find(|action| action.name() == name)
+    }
+
+    pub(crate) fn is_write(self) -> bool {
+        !matches!(self, Self::Read | Self::Identify)
+    }
 }
 
 /// One thing that the grant must allow.
@@ -119,6 +146,8 @@ pub(crate) enum Interaction {
     Search(Search),
     Write(Writes),
     Identify,
+    /// Asks whether a usage session, this one if any is named, goes on.
+    Usage(Option<String>),
 }
 
 /// One resource, or one version of it.
@@ -155,6 +184,7 @@ impl Request {
                     "name a resource type to search, or one resource: a request is about one patient",
                 ));
             }
+            [USAGE] => reader.usage(parameters)?,
             [name] => Interaction::Search(reader.search(type_named(name)?, parameters)?),
             ["Patient", "$everything"] => Interaction::Search(reader.everything(parameters)?),
             ["Patient", id, "$everything" | "*"] => {
@@ -233,6 +263,17 @@ impl<'a> Reader<'a> {
         } else {
             Interaction::Read(instance)
         })
+    }
+
+    fn usage(&mut self, mut parameters: Vec<(String, String)>) -> Result<Interaction, Rejected> {
+        let at = parameters.iter().position(|(name, _)| name == "session");
+        let session = at.map(|at| parameters.remove(at).1);
+        if session.as_ref().is_some_and(|id| uuid::Uuid::try_parse(id).is_err()) {
+            return Err(invalid("`session` is not the id of a usage session"));
+        }
+        self.only_patient(&parameters, USAGE)?;
+        self.need(Action::Read, None);
+        Ok(Interaction::Usage(session))
     }
 
     fn instance(

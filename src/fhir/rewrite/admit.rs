@@ -2,6 +2,7 @@
 
 use super::Crossing;
 use super::people::{People, Who};
+use crate::fhir::coverage::is_restricted;
 use crate::fhir::ownership::{self, Rule};
 use crate::fhir::reference::{self, Handle, Literal, Pointer};
 use crate::fhir::schema::Holds;
@@ -46,7 +47,7 @@ impl Crossing {
             _ => false,
         };
         resource.type_name() == "Provenance"
-            && self.coverage.covers(resource)
+            && self.coverage.covers(resource, &self.repository)
             && resource.child("contained").is_none()
             && resource.child("target").is_some()
             && resource.all("target").all(is_crossing)
@@ -54,15 +55,20 @@ impl Crossing {
 }
 
 fn admits<'t>(people: &People<'_, 't>, resource: Node<'t>) -> bool {
-    let coverage = &people.crossing.coverage;
+    let Crossing { coverage, repository, .. } = people.crossing;
+    // No section speaks of a resource that is no patient's, but its label holds.
+    if !coverage.opens_restricted() && is_restricted(resource) {
+        return false;
+    }
     let is_permitted = match ownership::rule(resource.type_name()) {
         None | Some(Rule::Withheld) => false,
         Some(Rule::Shared) => true,
         Some(Rule::Patient) => {
-            people.resource(resource) == Who::ThePatient && coverage.covers(resource)
+            people.resource(resource) == Who::ThePatient && coverage.covers(resource, repository)
         }
         Some(Rule::Owned(_) | Rule::OwnedAt(_)) => {
-            owners(people, resource).contains(&Who::ThePatient) && coverage.covers(resource)
+            owners(people, resource).contains(&Who::ThePatient)
+                && coverage.covers(resource, repository)
         }
         Some(Rule::Collection) => {
             let entries = resource.at_path("entry.resource");
@@ -89,7 +95,8 @@ fn owners<'t>(people: &People<'_, 't>, resource: Node<'t>) -> Vec<Who> {
 
 /// A contained resource is part of its container, and need not name the patient itself.
 fn may_cross_inside<'t>(people: &People<'_, 't>, outer: Node<'t>, inner: Node<'t>) -> bool {
-    let is_covered = || people.crossing.coverage.covers_contained(outer, inner.type_name());
+    let Crossing { coverage, repository, .. } = people.crossing;
+    let is_covered = || coverage.covers_contained(outer, inner, repository);
     match ownership::rule(inner.type_name()) {
         None => false,
         Some(Rule::Shared | Rule::Withheld | Rule::Collection) => true,

@@ -24,8 +24,8 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use super::coverage::Coverage;
 use super::reference::{Handle, Identifier};
-use super::section::Coverage;
 use super::url::{Address, Base};
 use crate::id::{CallerId, Person, Systems, TargetId};
 pub(crate) use inbound::{Inbound, Links, Own, people_named};

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::exchange::Exchange;
 use super::{headers, read};
+use crate::fhir::coverage::is_restricted;
 use crate::fhir::media::{self, Format};
 use crate::fhir::reference::{self, Handle, Literal};
 use crate::fhir::request::{Instance, Search};
@@ -42,6 +43,7 @@ pub(super) async fn binary<N: Next<Forward>>(
     let tree = Tree::parse(&content, nesting)?;
     let root = tree.root();
     if root.text("id").is_none_or(|own| own != id)
+        || (is_restricted(root) && !exchange.crossing.coverage.opens_restricted())
         || root
             .child("securityContext")
             .is_some_and(|owner| exchange.crossing.is_to_other_patient(owner))
@@ -50,6 +52,7 @@ pub(super) async fn binary<N: Next<Forward>>(
     }
     let survey = exchange.crossing.survey([root]);
     exchange.translate(&survey).await?;
+    exchange.clear(&[root]).await?;
     let (rewriter, mut edits, routed) =
         (exchange.crossing.rewriter(&survey), Edits::default(), &granted.parsed().routed);
     rewriter.rewrite(root, &mut edits);

@@ -206,10 +206,11 @@ impl<N: Next<Forward>> Exchange<N> {
         });
         let survey =
             tree.as_ref().map_or_else(Survey::default, |tree| self.crossing.survey([tree.root()]));
-        let is_translated = self.translate(&survey).await.is_ok();
+        let parts = Vec::from_iter(tree.as_ref().map(Tree::root));
+        let is_cleared = self.translate(&survey).await.is_ok() && self.clear(&parts).await.is_ok();
         let (rewriter, mut edits) = (self.crossing.rewriter(&survey), Edits::default());
         let mut headers = headers::allowed(theirs.headers(), &self.crossing, &rewriter);
-        let content = tree.as_ref().filter(|_| is_translated).map(|tree| {
+        let content = tree.as_ref().filter(|_| is_cleared).map(|tree| {
             if !headers.contains_key(header::LOCATION) && theirs.status() != StatusCode::NO_CONTENT
             {
                 headers.extend(header_map([(

@@ -1,5 +1,5 @@
-//! A search whose pages the gateway makes itself: under a grant of part of the record,
-//! and as one context's share of a search of them all.
+//! A search whose pages the gateway makes itself: under a grant of part of the record, where
+//! something restricted is hidden, and as one context's share of a search of them all.
 
 use serde_json::json;
 
@@ -41,8 +41,13 @@ pub(super) async fn compose<N: Next<Forward>>(
 
     let is_history = matches!(search.listing, Listing::History(_));
     let mut out = Joiner::bundle(if is_history { "history" } else { "searchset" });
-    if is_count {
+    // In place of the repository's own first page, it gives a total as that would.
+    let is_stand_in =
+        !exchange.crossing.coverage.is_partial() && !is_share && routed.cursor().is_none();
+    if is_count || (is_stand_in && page.next.is_none()) {
         out.push_new("total", &json!(page.matches));
+    } else if is_stand_in {
+        out.push_new("total", &json!(exchange.gather(search, None, None).await?.matches));
     }
     out.push_new("link", &json!({"relation": "self", "url": routed.self_link(&exchange.gateway)}));
     if let Some(cursor) = page.next.clone().filter(|_| !is_share) {
@@ -55,6 +60,7 @@ pub(super) async fn compose<N: Next<Forward>>(
     let tree = Tree::parse(kept.as_bytes(), exchange.limits().nesting)?;
     let survey = exchange.crossing.survey(tree.root().all("entry"));
     exchange.translate(&survey).await?;
+    exchange.clear(&Vec::from_iter(tree.root().all("entry"))).await?;
     let (rewriter, mut edits) = (exchange.crossing.rewriter(&survey), Edits::default());
     for (entry, kept) in tree.root().all("entry").zip(&page.entries) {
         // A score is relative to the other matches, hidden ones among them.

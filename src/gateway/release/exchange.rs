@@ -15,6 +15,7 @@ use crate::gateway::issue::Granted;
 use crate::gateway::refusal::Refusal;
 use crate::gateway::step::{Next, Outcome, Response};
 use crate::id::Kind;
+use crate::protocol::Time;
 use crate::protocol::messages::{
     ISSUE, Issue, IssuedPractitioners, RESOLVE, Resolve, ResolvedPractitioners,
 };
@@ -27,6 +28,8 @@ pub(super) struct Exchange<N> {
     pub(super) gateway: Arc<Gateway>,
     pub(super) granted: Arc<Granted>,
     pub(super) crossing: Crossing,
+    /// When the usage session must next be asked about.
+    pub(super) validate_again: Time,
     pub(super) next: N,
 }
 
@@ -54,7 +57,8 @@ impl<N: Next<Forward>> Exchange<N> {
             practitioners,
             unborn: BTreeSet::new(),
         };
-        Self { gateway, granted, crossing, next }
+        let validate_again = issued.grant.purpose.validate_again;
+        Self { gateway, granted, crossing, validate_again, next }
     }
 
     pub(super) fn limits(&self) -> &Limits {

@@ -52,8 +52,9 @@ impl<N: Next<Forward>> Exchange<N> {
         let first = || Cursor {
             url: search.url(&self.granted.names(), &[("_count", asking.to_string())]),
             skip: None,
+            hides_total: true,
         };
-        let (Cursor { url, skip }, limit) =
+        let (Cursor { url, skip, .. }, limit) =
             (cursor.unwrap_or_else(first), self.limits().resource_bytes);
         let (mut page, mut skip) = (Page::default(), skip.unwrap_or(0));
         self.walk(url, search.type_name(), |step| {
@@ -67,7 +68,11 @@ impl<N: Next<Forward>> Exchange<N> {
                 (Some((_, true)), Some(size))
                     if page.matches == size || page.match_bytes > PAGE_BYTES =>
                 {
-                    page.next = Some(Cursor { url: step.page.into(), skip: Some(step.position) });
+                    page.next = Some(Cursor {
+                        url: step.page.into(),
+                        skip: Some(step.position),
+                        hides_total: true,
+                    });
                 }
                 (Some((entry, is_match)), _) => page.keep(entry, is_match, search),
             }

@@ -10,6 +10,8 @@ mod headers;
 mod prepare;
 mod read;
 mod relay;
+mod restricted;
+mod usage;
 mod windows;
 
 use std::sync::Arc;
@@ -29,11 +31,13 @@ pub(super) async fn release(
     next: impl Next<Forward>,
 ) -> Outcome {
     let granted = Arc::new(granted);
-    let (exchange, parsed) = (Exchange::new(gateway, granted.clone(), next), granted.parsed());
+    let (mut exchange, parsed) = (Exchange::new(gateway, granted.clone(), next), granted.parsed());
+    exchange.check_consulted(&parsed.request.consulted).await?;
     match &parsed.request.interaction {
         Interaction::Read(instance) => read::read(exchange, instance).await,
         Interaction::Binary(instance) => binary::binary(exchange, instance).await,
         Interaction::Write(writes) => commit::commit(exchange, writes).await,
+        Interaction::Usage(_) => Ok(usage::goes_on(&granted.issued().grant)),
         Interaction::Identify => {
             let patient = &granted.issued().patient;
             Ok(Response::new(serde_json::json!(patient.local_ids.first()).to_string().into()))
@@ -46,7 +50,8 @@ pub(super) async fn release(
                 || matches!(parsed.routed.task, Task::Share)
                 || parsed.routed.cursor().is_some_and(|cursor| cursor.skip.is_some())
                 || (parsed.request.shape == Shape::Count
-                    && !matches!(search.listing, Listing::Matches(..)));
+                    && (!matches!(search.listing, Listing::Matches(..))
+                        || exchange.hides_restricted(search.type_name()).await? != Some(false)));
             if is_composed {
                 compose::compose(exchange, search).await
             } else {

@@ -26,10 +26,11 @@ pub(super) async fn read<N: Next<Forward>>(
     let survey = exchange.crossing.survey([tree.root()]);
     exchange.translate(&survey).await?;
 
-    let (rewriter, mut edits) = (exchange.crossing.rewriter(&survey), Edits::default());
-    if rewriter.is_nameless(tree.root()) {
+    if exchange.crossing.rewriter(&survey).is_nameless(tree.root()) {
         return Err(Refusal::refused());
     }
+    exchange.clear(&[tree.root()]).await?;
+    let (rewriter, mut edits) = (exchange.crossing.rewriter(&survey), Edits::default());
     rewriter.rewrite(tree.root(), &mut edits);
     granted.parsed().request.shape.apply(tree.root(), true, &mut edits);
     let headers = headers::allowed(fetched.headers(), &exchange.crossing, &rewriter);

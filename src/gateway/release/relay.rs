@@ -4,9 +4,11 @@
 use futures_util::{StreamExt, stream};
 use tracing::Instrument;
 
+use super::compose::compose;
 use super::exchange::Exchange;
 use super::windows::Windows;
-use crate::fhir::bundle::Joiner;
+use crate::fhir::bundle::{self, Joiner, Window};
+use crate::fhir::coverage::is_restricted;
 use crate::fhir::media::Format;
 use crate::fhir::request::{Search, Shape};
 use crate::fhir::rewrite::{Fate, repository_warning};
@@ -26,12 +28,13 @@ struct Relay<N> {
     searched: Option<&'static str>,
     windows: Windows,
     joiner: Joiner,
-    /// Then the repository's total counts what is not this patient's.
-    has_withheld_a_match: bool,
+    /// Then the repository's total counts, or may count, what does not cross.
+    hides_total: bool,
 }
 
 pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Search) -> Outcome {
-    let parsed = exchange.granted.parsed();
+    let granted = exchange.granted.clone();
+    let parsed = granted.parsed();
     let own = match parsed.request.shape {
         Shape::Count => Some(("_summary", "count".into())),
         _ => search.count.map(|count| ("_count", count.to_string())),
@@ -41,18 +44,20 @@ pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Sear
         parsed.routed.cursor().map_or_else(first, |cursor| cursor.url.clone()),
         parsed.routed.wants.format(),
     );
-    let windows = exchange.search(path).await?;
+    let mut windows = exchange.search(path).await?;
+    let first = windows.next().await?.ok_or_else(|| Refusal::bad_upstream("it is empty"))?;
     let mut relay = Relay {
         exchange,
         format,
         searched: search.type_name(),
         windows,
         joiner: Joiner::default(),
-        has_withheld_a_match: false,
+        hides_total: parsed.routed.cursor().is_some_and(|cursor| cursor.hides_total),
     };
 
-    let (first, is_whole) =
-        relay.next().await?.ok_or_else(|| Refusal::bad_upstream("it is empty"))?;
+    let Some((first, is_whole)) = relay.rewrite(first).await? else {
+        return compose(relay.exchange, search).await;
+    };
     if is_whole {
         return Ok(fhir(first));
     }
@@ -75,25 +80,51 @@ impl<N: Next<Forward>> Relay<N> {
     /// The next part of the answer, and whether it is the last.
     async fn next(&mut self) -> Result<Option<(String, bool)>, Refusal> {
         let Some(window) = self.windows.next().await? else { return Ok(None) };
+        self.rewrite(window).await
+    }
+
+    /// Whether the pages that begin with this window would tell of something restricted.
+    async fn would_tell(&mut self, bundle: Node<'_>, is_whole: bool) -> Result<bool, Refusal> {
+        let crossing = &self.exchange.crossing;
+        let is_hidden = |resource: Node<'_>| is_restricted(resource) && !crossing.admits(resource);
+        if bundle.at_path("entry.resource").into_iter().any(is_hidden) {
+            return Ok(true);
+        }
+        if (is_whole && bundle::link(bundle, "next").is_none())
+            || self.exchange.granted.parsed().routed.cursor().is_some()
+        {
+            return Ok(false);
+        }
+        let is_hidden = self.exchange.hides_restricted(self.searched).await?;
+        self.hides_total |= is_hidden.is_none();
+        Ok(is_hidden == Some(true))
+    }
+
+    /// `None` for a first window, if the gateway must make the pages itself.
+    async fn rewrite(&mut self, window: Window) -> Result<Option<(String, bool)>, Refusal> {
         let (is_whole, nesting) =
             (window.is_first && window.is_last, self.exchange.limits().nesting);
         let window = if is_whole { window } else { window.into_json(nesting)? };
         let had_type = self.windows.has_named_its_type;
         let tree = self.windows.parse(&window, &mut self.exchange.crossing)?;
         let (bundle, mut edits) = (tree.root(), Edits::default());
+        if window.is_first && self.would_tell(bundle, is_whole).await? {
+            return Ok(None);
+        }
         let mut crossing = Vec::new();
         for (entry, fate) in self.exchange.crossing.screen(bundle, self.searched) {
             match fate {
                 Fate::Crosses { is_match } => crossing.push((entry, is_match)),
                 Fate::Warning => edits.replace(entry, repository_warning()),
                 Fate::Withheld { is_match } => {
-                    self.has_withheld_a_match |= is_match;
+                    self.hides_total |= is_match;
                     edits.remove(entry);
                 }
             }
         }
         let survey = self.exchange.crossing.survey(crossing.iter().map(|(entry, _)| *entry));
         self.exchange.translate(&survey).await?;
+        self.exchange.clear(&Vec::from_iter(crossing.iter().map(|(entry, _)| *entry))).await?;
 
         let (rewriter, shape) = (
             self.exchange.crossing.rewriter(&survey),
@@ -107,7 +138,7 @@ impl<N: Next<Forward>> Relay<N> {
                 "entry" | "link" if *shape == Shape::Count => edits.remove(part),
                 "entry" => {}
                 "link" => self.relink(part, &mut edits)?,
-                "total" if self.has_withheld_a_match => edits.remove(part),
+                "total" if self.hides_total => edits.remove(part),
                 _ => rewriter.rewrite(part, &mut edits),
             }
         }
@@ -143,7 +174,9 @@ impl<N: Next<Forward>> Relay<N> {
     fn relink(&self, link: Node<'_>, edits: &mut Edits) -> Result<(), Refusal> {
         let (relation, theirs) =
             (link.text("relation").unwrap_or_default(), link.text("url").unwrap_or_default());
-        let seal = |url| self.exchange.page_link(Cursor { url, skip: None });
+        let seal = |url| {
+            self.exchange.page_link(Cursor { url, skip: None, hides_total: self.hides_total })
+        };
         let ours = match &*relation {
             "self" => Some(self.exchange.granted.parsed().routed.self_link(&self.exchange.gateway)),
             "next" => Some(seal(self.windows.follow_next(&theirs, &self.exchange.crossing)?)?),

@@ -7,8 +7,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::directory::Directory;
-use super::records::{ATTEMPTS, Records, Stored, identifiers, text};
+use super::records::{ATTEMPTS, Records, Stored, identifiers};
 use crate::fhir::tree::{Edits, Tree};
+use crate::fhir::value::text;
 use crate::id::{GlobalId, Kind};
 use crate::protocol::messages::{Cause, Problem};
 

@@ -6,9 +6,10 @@ use serde_json::Value;
 use super::Skip;
 use crate::fhir::reference::Identifier;
 use crate::fhir::request::is_id;
+use crate::fhir::value::text;
 use crate::id::{GlobalId, Kind};
 use crate::idp::directory::{Binding, Directory};
-use crate::idp::records::{Records, identifiers, text};
+use crate::idp::records::{Records, identifiers};
 use crate::protocol::messages::{Cause, EnrolRequest, EnrolResponse, Problem};
 
 impl Directory {

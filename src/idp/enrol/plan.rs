@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::Skip;
 use crate::fhir::reference::Handle;
+use crate::fhir::value::text;
 use crate::id::{GlobalId, Kind, LocalId};
 use crate::idp::directory::{Directory, MAX_MERGES};
-use crate::idp::records::text;
 use crate::protocol::messages::Problem;
 
 /// People by the ids of their resources.

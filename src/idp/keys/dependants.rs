@@ -10,9 +10,10 @@ use std::collections::HashSet;
 use crate::fhir::ownership::{self, Rule};
 use crate::fhir::schema::{self, Holds};
 use crate::fhir::tree::{Edits, Node, Tree};
+use crate::fhir::value::text;
 use crate::id::{Kind, LocalId};
 use crate::idp::directory::{Binding, Directory};
-use crate::idp::records::{ATTEMPTS, failed, text};
+use crate::idp::records::{ATTEMPTS, failed};
 use crate::protocol::messages::Problem;
 
 /// A resource that holds an ID of some key.

@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use super::{
     ALICE, Answer, BOB, Caller, GP, NPI, Process, Reply, SSN, Seen, Tap, crossward, reference,
-    resource, succeeds,
+    resource, succeeds, wait_for,
 };
 
 pub(crate) struct Demo {
@@ -74,6 +74,14 @@ impl Demo {
     pub(crate) fn replace(&self, name: &str, from: &str, to: &str) {
         assert!(self.read(name).contains(from), "{name} has no {from}");
         self.write(name, &self.read(name).replace(from, to));
+    }
+
+    /// Makes a change, and waits until this many of the demo's servers have taken it up.
+    pub(crate) fn change(&self, servers: usize, edit: impl FnOnce()) {
+        let reloads = || self.process.log().matches("anew").count();
+        let before = reloads();
+        edit();
+        wait_for("a reload", || (reloads() >= before + servers).then_some(()));
     }
 
     pub(crate) fn gateway(&self) -> &str {

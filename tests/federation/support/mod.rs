@@ -1,6 +1,7 @@
 //! Starting things, and talking to them.
 
 mod caller;
+mod care;
 mod demo;
 mod process;
 mod tap;
@@ -9,6 +10,7 @@ use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 
 pub(crate) use caller::{Answer, Caller};
+pub(crate) use care::{DAY, at, concept};
 pub(crate) use demo::{Demo, Replica};
 pub(crate) use process::{Process, crossward, fails, succeeds};
 pub(crate) use tap::{Reply, Seen, Tap};
@@ -57,11 +59,20 @@ pub(crate) fn reference(type_name: &str, id: &str) -> Value {
 /// A resource of this patient, with more members.
 pub(crate) fn resource(type_name: &str, id: &str, patient: &str, more: Value) -> Value {
     let subject =
-        if matches!(type_name, "Device" | "AllergyIntolerance") { "patient" } else { "subject" };
-    let mut resource =
+        if matches!(type_name, "Device" | "AllergyIntolerance" | "Consent" | "EpisodeOfCare") {
+            "patient"
+        } else {
+            "subject"
+        };
+    let resource =
         json!({"resourceType": type_name, "id": id, subject: reference("Patient", patient)});
-    resource.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-    resource
+    with(resource, more)
+}
+
+/// An object with more members, or other values for those that it has.
+pub(crate) fn with(mut object: Value, more: Value) -> Value {
+    object.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    object
 }
 
 pub(crate) fn searchset(resources: &[Value], next: Option<&str>) -> Value {

@@ -1,0 +1,186 @@
+//! `crossward policy explain`. It reads the same facts, and asks the same policies, as the IdP.
+
+use anyhow::{Context as _, Result, ensure};
+use clap::Args;
+use serde_json::{Map, Value, json};
+
+use super::policy::Files;
+use super::print;
+use crate::fhir::coverage::Coverage;
+use crate::fhir::request::{Action, Need};
+use crate::fhir::time::instant;
+use crate::idp::store::Store;
+use crate::idp::{Case, Directory, Judge, Judgement, Past};
+use crate::net::now;
+use crate::policy::Fact;
+use crate::policy::care::When;
+use crate::protocol::messages::TokenRequest;
+
+#[derive(Args)]
+pub(super) struct Explain {
+    #[command(flatten)]
+    files: Files,
+    /// Who asks, by your hospital's ID
+    #[arg(long, value_name = "ID", visible_alias = "requester")]
+    doctor: String,
+    /// Whose record, by your hospital's ID
+    #[arg(long, value_name = "ID")]
+    patient: String,
+    /// The calling context [default: your own]
+    #[arg(long, value_name = "CONTEXT")]
+    from: Option<String>,
+    /// [default: TREAT]
+    #[arg(long)]
+    purpose: Option<String>,
+    /// [default: physician]
+    #[arg(long)]
+    role: Option<String>,
+    #[arg(long)]
+    department: Option<String>,
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+    /// Suppose that the caller attests a recent stay in that department
+    #[arg(long, requires = "department")]
+    stay: bool,
+    #[arg(long, default_value = "read", value_parser = ["read", "create", "update", "delete", "identify"])]
+    action: String,
+    /// The type of resource, which a write must give
+    #[arg(long = "type", value_name = "TYPE", required_if_eq_any = [("action", "create"), ("action", "update"), ("action", "delete")])]
+    resource_type: Option<String>,
+    /// Decide as at this date or instant, on today's records
+    #[arg(long, value_name = "TIME")]
+    at: Option<String>,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Explain {
+    pub(super) async fn run(self) -> Result<()> {
+        let config = self.files.config()?;
+        let (federation, context, keyring) = config.identity()?;
+        let policies = config.policies(&federation, &keyring)?;
+        let directory = Directory::new(&config, keyring, federation.systems.clone())?;
+        let at = self.at.as_ref().map(|text| {
+            config.clock(0).span(text).context("--at must be a date, or an instant with its zone")
+        });
+        let now = at.transpose()?.map_or_else(now, |span| span.start);
+        let judge = Judge {
+            config: &config,
+            federation: &federation,
+            directory: &directory,
+            policies: &policies,
+            clock: config.clock(now),
+        };
+        let case = self.case(&judge).await?;
+
+        let mut past = Past::blank(&case, &directory.keyring);
+        if let Some(store) =
+            Store::open_existing(config.database()?, config.signer(&context)?).await?
+        {
+            past.read(store.lease().await?.read(), &case.terms.purpose).await?;
+        }
+        let parties = judge.parties(&case).await?;
+        let mut facts = crate::policy::Facts::default();
+        let Judgement { verdict, consents } = judge
+            .judge(&case, &parties, &past.standing(&case.terms, None, now), &mut facts)
+            .await?;
+        let verdict = judge
+            .check_belief(&case.terms)
+            .and(verdict)
+            .and_then(|permit| case.within(permit, &[]));
+        facts.known.extend(
+            judge.facts(&case, &parties, &facts.missing(Fact::ALL), When::Now).await?.known,
+        );
+
+        let mut said = Map::from_iter([(
+            "decision".into(),
+            json!(if verdict.is_ok() { "permit" } else { "refuse" }),
+        )]);
+        let mut say = |name: &str, value: Value| said.insert(name.into(), value);
+        match &verdict {
+            Err(refusal) => say("cause", json!(refusal.cause)),
+            Ok(permit) => {
+                say("policies", json!(permit.rules));
+                say("sections", json!(permit.sections));
+                say("limits", json!(limits(&permit.coverage)))
+            }
+        };
+        let holding = |holds| {
+            Vec::from_iter(
+                Fact::ALL
+                    .into_iter()
+                    .filter(|fact| facts.holds(*fact) == Some(holds))
+                    .map(Fact::name),
+            )
+        };
+        say("true", json!(holding(true)));
+        say("false", json!(holding(false)));
+        say("consents", json!(consents));
+        for (phase, purpose) in policies
+            .purposes
+            .get(&case.terms.purpose)
+            .into_iter()
+            .flat_map(|one| one.phases().map(move |phase| (phase, one)))
+        {
+            say(phase.name(), purpose.checks(phase).iter().map(ToString::to_string).collect());
+        }
+        say("time", json!(instant(now)));
+        if self.json {
+            return print(Value::from(said));
+        }
+        let words = |value: &Value| match value {
+            Value::Array(all) => {
+                all.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(", ")
+            }
+            one => one.as_str().unwrap_or("").to_owned(),
+        };
+        let mut lines = said
+            .iter()
+            .map(|(name, value)| (name, words(value)))
+            .filter(|(_, text)| !text.is_empty());
+        lines.try_for_each(|(name, text)| print(format_args!("{name:9} {text}")))
+    }
+
+    /// With the needs that the gateway would have: all but a create read first.
+    async fn case(&self, judge: &Judge<'_>) -> Result<Case> {
+        let caller = self.from.as_ref().unwrap_or(&judge.config.context);
+        ensure!(
+            judge.federation.context(caller).is_some(),
+            "the federation has no context `{caller}`"
+        );
+        let request = TokenRequest {
+            role: self.role.clone(),
+            purpose: self.purpose.clone(),
+            department: self.department.clone(),
+            reason: self.reason.clone(),
+            ..TokenRequest::new(self.doctor.trim(), self.patient.trim())
+        };
+        let action = Action::named(&self.action).context("there is no such action")?;
+        let actions = matches!(action, Action::Update | Action::Delete)
+            .then_some(Action::Read)
+            .into_iter()
+            .chain([action]);
+        Ok(Case {
+            needs: actions
+                .map(|action| Need { action, resource_type: self.resource_type.clone() })
+                .collect(),
+            stay_until: self.stay.then_some(judge.clock.now + 1),
+            ..judge.directory.own_case(&request, caller).await?.0
+        }
+        .checked()?)
+    }
+}
+
+/// What narrows a grant besides its sections, in words.
+fn limits(coverage: &Coverage) -> std::collections::BTreeSet<&'static str> {
+    match coverage {
+        Coverage::All => [].into(),
+        Coverage::Unrestricted => ["nothing labelled restricted"].into(),
+        Coverage::Only(_) => ["only some kinds of resource"].into(),
+        Coverage::These(_) => ["only the resources that a consent lists"].into(),
+        Coverage::Origin(_) => ["only what arose in the department"].into(),
+        Coverage::Not(_) => ["nothing that a consent denies"].into(),
+        Coverage::AllOf(parts) | Coverage::AnyOf(parts) => parts.iter().flat_map(limits).collect(),
+    }
+}

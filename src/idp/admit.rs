@@ -1,0 +1,285 @@
+//! Decides a case and records the decision. Nothing is granted that is not on disk.
+
+use futures_util::future::join;
+
+use super::Idp;
+use super::case::Case;
+use super::judge::{Judgement, Parties};
+use super::session::{Past, Sessions, Timing, lasting_needs};
+use super::store::{Change, Ending, Kind, Outcome, Record, Session, StoreError, in_time};
+use crate::fhir::request::{Action, Need};
+use crate::policy::{Facts, Permit, Refusal};
+use crate::protocol::Time;
+use crate::protocol::grant::Purpose;
+use crate::protocol::messages::{Cause, Problem, REFUSED};
+
+pub(super) const ENDED: &str = "the usage session has ended, or never began";
+
+/// One call to the IdP.
+#[derive(Clone)]
+pub(super) struct Call {
+    /// The name of the gateway, or of the hospital's own system.
+    pub(super) via: String,
+    pub(super) request_id: uuid::Uuid,
+    pub(super) now: Time,
+}
+
+impl Call {
+    pub(super) fn stamp(&self, record: Record) -> Record {
+        let via = Some(self.via.clone()).filter(|name| !name.is_empty());
+        Record {
+            time: self.now,
+            request_id: via.as_ref().map(|_| self.request_id.to_string()),
+            via,
+            ..record
+        }
+    }
+}
+
+/// Why a case is decided.
+#[derive(Clone, PartialEq)]
+pub(super) enum Occasion {
+    /// A request, which begins a session if it has none to join. The grant must cover every resource of these types.
+    Request { consulted: Vec<String> },
+    /// Whoever holds data asks whether a session, this one if they name any, goes on.
+    Asked(Option<String>),
+    /// This session's interval has passed.
+    Due(String),
+}
+
+impl Occasion {
+    fn session(&self) -> Option<&str> {
+        match self {
+            Self::Request { .. } => None,
+            Self::Asked(id) => id.as_deref(),
+            Self::Due(id) => Some(id),
+        }
+    }
+
+    fn is_request(&self) -> bool {
+        matches!(self, Self::Request { .. })
+    }
+}
+
+pub(super) struct Admitted {
+    pub(super) permit: Permit,
+    pub(super) parties: Parties,
+    pub(super) session: Option<Session>,
+    pub(super) purpose: Purpose,
+}
+
+/// A decision on its way to disk.
+struct Entering {
+    record: Record,
+    past: Past,
+    occasion: Occasion,
+    timing: Timing,
+    needs: Vec<Need>,
+    stay_until: Option<Time>,
+    /// Whether the check during use was among those made.
+    was_due: bool,
+    is_override: bool,
+    /// Whether a refusal shows that the session's purpose no longer holds.
+    ends_session: bool,
+}
+
+impl Idp {
+    pub(super) async fn admit(
+        &self,
+        case: &Case,
+        occasion: Occasion,
+        call: &Call,
+    ) -> Result<Admitted, Problem> {
+        let (judge, now) = (self.judge(call.now), call.now);
+        let purpose = self.policies.purposes.get(&case.terms.purpose);
+        let (timing, mut past) = (Timing::of(purpose), Past::blank(case, &self.directory.keyring));
+        let recall = in_time(async {
+            past.read(self.store.lease().await?.read(), &case.terms.purpose).await
+        });
+        let find = async {
+            match judge.check_belief(&case.terms) {
+                Ok(()) => judge.parties(case).await.map(Ok),
+                Err(refusal) => Ok(Err(refusal)),
+            }
+        };
+        let (recalled, parties) = join(recall, find).await;
+        recalled?;
+        let standing = past.standing(&case.terms, occasion.session(), now);
+        let is_over = !occasion.is_request()
+            && timing.has_sessions()
+            && past.sessions.live(&case.terms, occasion.session(), now).is_none();
+
+        let mut record = call.stamp(Record {
+            kind: if occasion.is_request() { Kind::Access } else { Kind::Validation },
+            outcome: Some(Outcome::Refuse),
+            terms: case.terms.clone(),
+            actions: case.needs.iter().map(|need| need.action).collect(),
+            types: case
+                .needs
+                .iter()
+                .map(|need| need.resource_type.as_deref().unwrap_or("*").into())
+                .collect(),
+            ..Record::default()
+        });
+        let consulted = if let Occasion::Request { consulted } = &occasion {
+            consulted.as_slice()
+        } else {
+            &[]
+        };
+        let decide = async {
+            let parties = match parties? {
+                Ok(_) if is_over => return Ok(Err(Refusal::public(ENDED))),
+                Ok(parties) => parties,
+                Err(refusal) => return Ok(Err(refusal)),
+            };
+            let Judgement { verdict, consents } =
+                judge.judge(case, &parties, &standing, &mut Facts::default()).await?;
+            record.consents = consents;
+            Ok::<_, Problem>(
+                verdict
+                    .and_then(|permit| case.within(permit, consulted))
+                    .map(|permit| (permit, parties)),
+            )
+        };
+        let decided = decide.await;
+        let is_read = case.needs.iter().all(|need| need.action == Action::Read);
+        let ends_session = matches!(&decided, Ok(Err(refusal)) if !occasion.is_request() || (is_read && !refusal.is_public));
+        match &decided {
+            Ok(Ok((permit, _))) => {
+                (record.sections, record.policies) =
+                    (permit.sections.clone(), permit.rules.clone());
+                record.outcome = Some(Outcome::Permit);
+            }
+            Ok(Err(refusal)) => record.cause = Some(refusal.cause.clone()),
+            Err(problem) => record.cause = Some(problem.message.clone()),
+        }
+        let entering = Entering {
+            record,
+            past,
+            occasion,
+            timing,
+            needs: lasting_needs(&case.needs),
+            stay_until: case.stay_until,
+            was_due: standing.is_due,
+            is_override: purpose.is_some_and(|purpose| purpose.is_override()),
+            ends_session,
+        };
+        let (outcome, session) =
+            self.store.write(|change| Box::pin(entering.enter(change))).await?;
+
+        let (permit, parties) = decided?.map_err(|refusal| {
+            Cause::Refused.because(if refusal.is_public { &refusal.cause } else { REFUSED })
+        })?;
+        let purpose = purpose
+            .filter(|_| outcome == Some(Outcome::Permit))
+            .ok_or_else(|| Cause::Refused.because(ENDED))?;
+        let purpose = Purpose {
+            code: purpose.code.clone(),
+            phases: purpose.phases().map(|phase| phase.name().into()).collect(),
+            mechanisms: purpose.mechanism_names().map(Into::into).collect(),
+            validate_again: self.validate_again(session.as_ref(), now),
+        };
+        Ok(Admitted { permit, parties, session, purpose })
+    }
+
+    /// With no check during use, it is when a grant would expire.
+    pub(super) fn validate_again(&self, session: Option<&Session>, now: Time) -> Time {
+        session
+            .and_then(|session| session.validate_at)
+            .unwrap_or(now + Time::from(self.config.limits.grant_seconds.get()))
+    }
+}
+
+impl Entering {
+    /// Gives the outcome as it was recorded: a session may have ended since it was read.
+    async fn enter(
+        mut self,
+        mut change: Change<'_>,
+    ) -> Result<(Option<Outcome>, Option<Session>), StoreError> {
+        let (now, is_permit) = (self.record.time, self.record.outcome == Some(Outcome::Permit));
+        let (patient, requester) = (
+            change.handle(self.past.patient.clone()).await?,
+            change.handle(self.past.requester.clone()).await?,
+        );
+        let (terms, wanted) = (self.record.terms.clone(), self.occasion.session());
+        let mut session = self.past.sessions.live(&terms, wanted, now).cloned();
+        let is_settled = session.as_ref().is_some_and(|session| self.leaves_unchanged(session));
+        if self.timing.has_sessions() && ((is_permit && !is_settled) || self.ends_session) {
+            let sessions =
+                Sessions::read(change.read(), &patient, &requester, &terms.purpose).await?;
+            session = sessions.live(&terms, wanted, now).cloned().or_else(|| {
+                (is_permit && self.occasion.is_request()).then(|| Session {
+                    id: uuid::Uuid::new_v4().to_string(),
+                    patient: patient.clone(),
+                    requester: requester.clone(),
+                    terms: terms.clone(),
+                    stay_until: None,
+                    needs: self.needs.clone(),
+                    after_seq: change.last_seq(),
+                    started: now,
+                    last_used: now,
+                    validate_at: sessions.earliest_check(),
+                    is_reviewed: false,
+                    ending: None,
+                })
+            });
+            match &mut session {
+                Some(session) => {
+                    self.update(session);
+                    change.keep(session, self.timing.due(session, now)).await?;
+                }
+                None if is_permit => {
+                    (self.record.outcome, self.record.cause) =
+                        (Some(Outcome::Refuse), Some(ENDED.into()))
+                }
+                None => {}
+            }
+        }
+        let session = session.filter(|_| self.timing.has_sessions());
+        let id = session.as_ref().map(|session| session.id.clone());
+        let record = Record {
+            patient: Some(patient),
+            requester: Some(requester),
+            session: id,
+            ..self.record
+        };
+        change.append(&record).await?;
+        if self.is_override && is_permit && self.occasion.is_request() {
+            change.flag(&Record { kind: Kind::Override, outcome: None, ..record.clone() }).await?;
+        }
+        Ok((record.outcome, session))
+    }
+
+    /// Most requests need not rewrite their session. A review goes by the last use, so there it must be exact.
+    fn leaves_unchanged(&self, session: &Session) -> bool {
+        let slack = self
+            .timing
+            .interval
+            .filter(|_| self.timing.review_after.is_none())
+            .map_or(0, |interval| interval / 4);
+        let mut updated = session.clone();
+        self.update(&mut updated);
+        self.occasion.is_request()
+            && updated.last_used - session.last_used <= slack
+            && Session { last_used: session.last_used, ..updated } == *session
+    }
+
+    fn update(&self, session: &mut Session) {
+        let now = self.record.time;
+        if self.ends_session {
+            session.ending = Some(Ending::Failed);
+            return;
+        }
+        if !matches!(self.occasion, Occasion::Due(_)) {
+            session.last_used = session.last_used.max(now);
+            (session.terms, session.stay_until) = (self.record.terms.clone(), self.stay_until);
+        }
+        if self.needs.iter().any(|need| need.action == Action::Read) {
+            session.needs.clone_from(&self.needs);
+        }
+        let pending = session.validate_at.filter(|_| !self.was_due);
+        session.validate_at =
+            self.timing.interval.map(|interval| pending.unwrap_or(Time::MAX).min(now + interval));
+        session.is_reviewed |= self.timing.review_after.is_some();
+    }
+}

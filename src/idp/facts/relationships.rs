@@ -1,0 +1,123 @@
+//! What ties the requester to the patient.
+
+use futures_util::future::{try_join, try_join3};
+use serde_json::Value;
+use std::collections::BTreeSet;
+
+use super::Inquiry;
+use super::places::path_of;
+use crate::fhir::coverage::Coverage;
+use crate::fhir::reference::{Handle, Identifier};
+use crate::fhir::value::{items, text};
+use crate::id::Kind;
+use crate::policy::care::{self, UNDER_WAY};
+use crate::protocol::messages::Problem;
+
+impl Inquiry<'_> {
+    pub(super) async fn is_registered_gp(&self) -> Result<bool, Problem> {
+        let patient = self.chart.patient.resource.iter();
+        self.is_among(patient.flat_map(|patient| items(patient, "generalPractitioner")).collect())
+            .await
+    }
+
+    pub(super) async fn is_treating(&self) -> Result<bool, Problem> {
+        let (chart, active) = (&self.chart, &["active"]);
+        let (encounters, teams, episodes) = try_join3(
+            chart.under_way(),
+            chart.with_status("CareTeam", active),
+            chart.with_status("EpisodeOfCare", active),
+        )
+        .await?;
+        let is_current = |element: &&Value| chart.clock.is_current(element);
+        let encounters =
+            encounters.iter().filter(|encounter| text(encounter, "status") == Some("in-progress"));
+        let participants = encounters
+            .chain(&teams)
+            .filter(is_current)
+            .flat_map(|resource| items(resource, "participant"));
+        let present = participants
+            .filter(is_current)
+            .filter_map(|one| one.get("individual").or(one.get("member")));
+        let managers =
+            episodes.iter().filter(is_current).filter_map(|episode| episode.get("careManager"));
+        self.is_among(present.chain(managers).collect()).await
+    }
+
+    pub(super) async fn is_referred(&self) -> Result<bool, Problem> {
+        let orders = self.chart.with_status("ServiceRequest", &["active"]).await?;
+        let orders = orders.iter().filter(|order| care::is_open_order(order, self.chart.clock));
+        let performers: Vec<&Value> = orders.flat_map(|order| items(order, "performer")).collect();
+        let (places, is_named) =
+            try_join(self.chart.places(performers.clone()), self.is_among(performers.clone()))
+                .await?;
+        let is_theirs = |one: &&Value| {
+            places.is_organisation(one, &self.affiliation)
+                || places.is_department(one, &self.affiliation)
+        };
+        Ok(is_named || performers.iter().any(is_theirs))
+    }
+
+    /// What arose in the requester's department, if the patient has ever been there.
+    pub(super) async fn origin(&self) -> Result<Coverage, Problem> {
+        let Some(department) = self.affiliation.department else { return Ok(Coverage::NOTHING) };
+        let named =
+            Identifier { system: self.affiliation.organisation.into(), value: department.into() };
+        let statuses = [&UNDER_WAY[..], &["finished"]].concat();
+        let (encounters, organizations) = try_join(
+            self.chart.with_status("Encounter", &statuses),
+            self.chart.records.holders("Organization", &named),
+        )
+        .await?;
+        let (providers, wards) = (
+            encounters.iter().filter_map(|one| one.get("serviceProvider")),
+            encounters.iter().flat_map(wards_of),
+        );
+        let places = self.chart.places(providers.clone().chain(wards).collect()).await?;
+        let is_there = |reference: &Value| places.is_department(reference, &self.affiliation);
+        // What arose in an encounter that went through several departments could be any one's.
+        let is_theirs = |encounter: &&Value| {
+            encounter.get("serviceProvider").is_some_and(is_there)
+                || (wards_of(encounter).next().is_some() && wards_of(encounter).all(is_there))
+        };
+        let mut paths: BTreeSet<String> =
+            encounters.iter().filter(is_theirs).filter_map(path_of).collect();
+        if paths.is_empty() {
+            return Ok(Coverage::NOTHING);
+        }
+        paths.extend(organizations.iter().filter_map(path_of));
+        paths.extend(providers.filter(|one| is_there(one)).filter_map(|one| places.path(one)));
+        Ok(Coverage::Origin(paths))
+    }
+
+    /// Whether one of the references names the requester, or a role that they now hold.
+    async fn is_among(&self, references: Vec<&Value>) -> Result<bool, Problem> {
+        if references.iter().any(|reference| self.is_requester(reference)) {
+            return Ok(true);
+        }
+        let roles = self.chart.follow("PractitionerRole", &references).await?;
+        Ok(roles.iter().any(|role| {
+            role.get("active") != Some(&Value::Bool(false))
+                && self.chart.clock.is_current(role)
+                && role.get("practitioner").is_some_and(|reference| self.is_requester(reference))
+        }))
+    }
+
+    /// An identifier with no type is tried as a practitioner's.
+    pub(super) fn is_requester(&self, reference: &Value) -> bool {
+        let (kind, found, global) = self.requester;
+        match self.chart.target(reference) {
+            Some((name, Handle::Id(id))) => name == kind.resource_type() && found.is(&id),
+            Some((name, Handle::Identifier(number)))
+                if name == kind.resource_type()
+                    || (name.is_empty() && kind == Kind::Practitioner) =>
+            {
+                self.chart.directory.reverse_identifier(kind, &number).as_ref() == Some(global)
+            }
+            _ => false,
+        }
+    }
+}
+
+fn wards_of(encounter: &Value) -> impl Iterator<Item = &Value> {
+    items(encounter, "location").filter_map(|place| place.get("location"))
+}

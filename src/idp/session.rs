@@ -1,0 +1,154 @@
+//! The life of a usage session: which one a request joins, when it is checked, and when it is next due.
+
+use super::case::Case;
+use super::store::{Ending, Handle, Reader, Session, StoreError, Terms, Who};
+use crate::fhir::request::{Action, Need};
+use crate::id::{Keyring, Kind};
+use crate::policy::Standing;
+use crate::policy::purpose::{Phase, Purpose};
+use crate::protocol::Time;
+
+/// Past this age a request begins a new session, so that constant use cannot put off the review.
+const LONGEST: Time = 12 * 3600;
+/// A session that nobody uses ends after two intervals, but not sooner than this.
+const SHORTEST_IDLE: Time = 300;
+/// How long a failed session that no review waits for is held against a new one.
+const REMEMBERED: Time = 86_400;
+
+/// The lengths of time that a purpose gives its sessions.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Timing {
+    pub(super) interval: Option<Time>,
+    pub(super) review_after: Option<Time>,
+    /// Whether a new session would skip a check that an old one has failed.
+    is_stricter_during: bool,
+}
+
+impl Timing {
+    pub(super) fn of(purpose: Option<&Purpose>) -> Self {
+        purpose.map_or_else(Self::default, |purpose| Self {
+            interval: purpose.has(Phase::During).then_some(purpose.interval.0),
+            review_after: purpose.has(Phase::After).then_some(purpose.review_after.0),
+            is_stricter_during: purpose
+                .checks(Phase::During)
+                .iter()
+                .any(|check| !purpose.checks(Phase::Before).contains(check)),
+        })
+    }
+
+    pub(super) fn has_sessions(self) -> bool {
+        self.interval.is_some() || self.review_after.is_some()
+    }
+
+    pub(super) fn review_at(self, session: &Session) -> Option<Time> {
+        Some(session.last_used + self.review_after.filter(|_| session.is_reviewed)?)
+    }
+
+    pub(super) fn is_idle(self, session: &Session, now: Time) -> bool {
+        self.interval
+            .is_some_and(|interval| session.last_used + SHORTEST_IDLE.max(2 * interval) <= now)
+    }
+
+    /// When the session must next be looked at. `None` if it can be forgotten.
+    pub(super) fn due(self, session: &Session, now: Time) -> Option<Time> {
+        let review = self.review_at(session);
+        match session.ending {
+            None => review.into_iter().chain(self.interval.and(session.validate_at)).min(),
+            Some(ending) => {
+                let is_held = ending == Ending::Failed && self.is_stricter_during;
+                review.or(session
+                    .validate_at
+                    .map(|at| at + REMEMBERED)
+                    .filter(|until| is_held && now < *until))
+            }
+        }
+    }
+}
+
+/// What the database has on the two people of a case.
+pub(crate) struct Past {
+    pub(super) patient: Who,
+    pub(super) requester: Who,
+    pub(super) sessions: Sessions,
+    suspended: Vec<String>,
+}
+
+/// Their sessions under one purpose.
+#[derive(Default)]
+pub(super) struct Sessions(Vec<Session>);
+
+impl Past {
+    pub(crate) fn blank(case: &Case, keyring: &Keyring) -> Self {
+        Self {
+            patient: Who::new(keyring, Kind::Patient, &case.patient),
+            requester: Who::new(keyring, case.requester.0, &case.requester.1),
+            sessions: Sessions::default(),
+            suspended: Vec::new(),
+        }
+    }
+
+    pub(crate) async fn read(
+        &mut self,
+        mut reader: Reader<'_>,
+        purpose: &str,
+    ) -> Result<(), StoreError> {
+        let (patient, requester) =
+            (reader.find(&mut self.patient).await?, reader.find(&mut self.requester).await?);
+        if let Some(requester) = &requester {
+            self.suspended = reader.suspended(requester).await?;
+        }
+        if let Some((patient, requester)) = patient.zip(requester) {
+            self.sessions = Sessions::read(reader, &patient, &requester, purpose).await?;
+        }
+        Ok(())
+    }
+
+    /// `wanted` is the session that the case is about, if it says.
+    pub(crate) fn standing(&self, terms: &Terms, wanted: Option<&str>, now: Time) -> Standing {
+        let validate_at = match self.sessions.live(terms, wanted, now) {
+            Some(session) => session.validate_at,
+            None => self.sessions.earliest_check(),
+        };
+        Standing {
+            suspended: self.suspended.clone(),
+            is_due: validate_at.is_some_and(|at| at <= now),
+        }
+    }
+}
+
+impl Sessions {
+    pub(super) async fn read(
+        mut reader: Reader<'_>,
+        patient: &Handle,
+        requester: &Handle,
+        purpose: &str,
+    ) -> Result<Self, StoreError> {
+        let mut all = reader.sessions_of(patient, requester).await?;
+        all.retain(|session| session.terms.purpose == purpose);
+        Ok(Self(all))
+    }
+
+    /// The one that a request on these terms joins.
+    pub(super) fn live(&self, terms: &Terms, wanted: Option<&str>, now: Time) -> Option<&Session> {
+        self.0.iter().find(|session| {
+            let own = &session.terms;
+            session.ending.is_none()
+                && (&own.caller, &own.role, &own.department)
+                    == (&terms.caller, &terms.role, &terms.department)
+                && wanted.map_or(now < session.started + LONGEST, |id| id == session.id)
+        })
+    }
+
+    /// A new session is checked no later than an old one would have been, or starting anew would dodge the check.
+    pub(super) fn earliest_check(&self) -> Option<Time> {
+        self.0.iter().filter_map(|session| session.validate_at).min()
+    }
+}
+
+/// What a session is decided again for: reading, if it began with that among its needs.
+pub(super) fn lasting_needs(needs: &[Need]) -> Vec<Need> {
+    match needs.iter().any(|need| need.action == Action::Read) {
+        true => vec![Need { action: Action::Read, resource_type: None }],
+        false => needs.to_vec(),
+    }
+}
