@@ -30,7 +30,7 @@ pub(crate) fn check_nothing_tells(demo: &Demo) {
         "category=secret&_count=1",
         "category=secret&_include=MedicationRequest:medication",
         "_count=3&_sort=_id",
-        "_count=2&_sort=_id",
+        "_count=2&_sort=_id&_total=accurate",
     ];
     let outlines = || searches.map(|search| outline(&gp, &format!("MedicationRequest?{search}")));
     let (before, chain) = (outlines(), "Patient?_has:MedicationRequest:subject:category=secret");

@@ -28,9 +28,11 @@ pub(in crate::gateway) struct Share {
     pub(in crate::gateway) holder: Holder,
 }
 
+/// A page that stands in for one of the repository's `has_total` if that had.
 pub(super) async fn compose<N: Next<Forward>>(
     mut exchange: Exchange<N>,
     search: &Search,
+    has_total: bool,
 ) -> Outcome {
     let granted = exchange.granted.clone();
     let (routed, shape) = (&granted.parsed().routed, &granted.parsed().request.shape);
@@ -41,12 +43,10 @@ pub(super) async fn compose<N: Next<Forward>>(
 
     let is_history = matches!(search.listing, Listing::History(_));
     let mut out = Joiner::bundle(if is_history { "history" } else { "searchset" });
-    // In place of the repository's own first page, it gives a total as that would.
-    let is_stand_in =
-        !exchange.crossing.coverage.is_partial() && !is_share && routed.cursor().is_none();
-    if is_count || (is_stand_in && page.next.is_none()) {
+    let has_total = has_total && routed.cursor().is_none();
+    if is_count || (has_total && page.next.is_none()) {
         out.push_new("total", &json!(page.matches));
-    } else if is_stand_in {
+    } else if has_total {
         out.push_new("total", &json!(exchange.gather(search, None, None).await?.matches));
     }
     out.push_new("link", &json!({"relation": "self", "url": routed.self_link(&exchange.gateway)}));

@@ -53,7 +53,7 @@ pub(super) async fn release(
                     && (!matches!(search.listing, Listing::Matches(..))
                         || exchange.hides_restricted(search.type_name()).await? != Some(false)));
             if is_composed {
-                compose::compose(exchange, search).await
+                compose::compose(exchange, search, false).await
             } else {
                 relay::relay(exchange, search).await
             }

@@ -30,6 +30,7 @@ struct Relay<N> {
     joiner: Joiner,
     /// Then the repository's total counts, or may count, what does not cross.
     hides_total: bool,
+    has_total: bool,
 }
 
 pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Search) -> Outcome {
@@ -52,11 +53,12 @@ pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Sear
         searched: search.type_name(),
         windows,
         joiner: Joiner::default(),
+        has_total: false,
         hides_total: parsed.routed.cursor().is_some_and(|cursor| cursor.hides_total),
     };
 
     let Some((first, is_whole)) = relay.rewrite(first).await? else {
-        return compose(relay.exchange, search).await;
+        return compose(relay.exchange, search, relay.has_total).await;
     };
     if is_whole {
         return Ok(fhir(first));
@@ -108,6 +110,7 @@ impl<N: Next<Forward>> Relay<N> {
         let had_type = self.windows.has_named_its_type;
         let tree = self.windows.parse(&window, &mut self.exchange.crossing)?;
         let (bundle, mut edits) = (tree.root(), Edits::default());
+        self.has_total |= bundle.child("total").is_some();
         if window.is_first && self.would_tell(bundle, is_whole).await? {
             return Ok(None);
         }
