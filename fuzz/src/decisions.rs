@@ -21,6 +21,7 @@ pub fn consent(data: &[u8]) {
         action: Action::Read,
         clock: &Clock { now: 1_800_000_000, zone: jiff::tz::TimeZone::UTC },
         is_requester: &|actor| actor["reference"].as_str().map(|who| who == "me"),
+        is_elsewhere: &|actor| actor["reference"] == "you",
         speaks_for_patient: &|performer| performer["reference"] == "patient",
     };
     let ((all, _), (first, _)) = (asking.word_of(&consents), asking.word_of(&consents[..consents.len().min(1)]));

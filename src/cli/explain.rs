@@ -177,7 +177,7 @@ fn limits(coverage: &Coverage) -> std::collections::BTreeSet<&'static str> {
     match coverage {
         Coverage::All => [].into(),
         Coverage::Unrestricted => ["nothing labelled restricted"].into(),
-        Coverage::Only(_) => ["only some kinds of resource"].into(),
+        Coverage::Only(_) | Coverage::Mentions(_) => ["only some kinds of resource"].into(),
         Coverage::These(_) => ["only the resources that a consent lists"].into(),
         Coverage::Origin(_) => ["only what arose in the department"].into(),
         Coverage::Not(_) => ["nothing that a consent denies"].into(),

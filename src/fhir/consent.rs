@@ -23,6 +23,8 @@ pub(crate) struct Asking<'a> {
     pub(crate) clock: &'a Clock,
     /// Whether a Reference is to the requester or their organisation, if that can be told.
     pub(crate) is_requester: &'a dyn Fn(&Value) -> Option<bool>,
+    /// Whether a Reference is to another member of the federation than this hospital.
+    pub(crate) is_elsewhere: &'a dyn Fn(&Value) -> bool,
     /// Whether a Reference is to the patient, or to someone who speaks for them.
     pub(crate) speaks_for_patient: &'a dyn Fn(&Value) -> bool,
 }
@@ -77,12 +79,19 @@ impl Asking<'_> {
         let is_elsewhere = scope.iter().any(|scope| matches!(*scope, "adr" | "treatment"))
             || (is_research && !self.purposes.contains("HRESCH"));
         let is_rule = |wanted: &str| rules.iter().any(|rule| rule.starts_with(wanted));
-        // HL7's own examples use a root with no type both to narrow an opt-in and to make an exception to it.
-        let is_ambiguous = root.get("data").is_some() || self.recipients(root).next().is_some();
-        let effect = match text(root, "type") {
-            None if is_rule("OPTOUT") => Some("deny"),
-            None if is_rule("OPTIN") && !is_ambiguous => Some("permit"),
-            effect => effect,
+        // R4 has the root as an exception to the rule, and many write it as the rule's own terms.
+        // Where it has no type and singles something out, it is read in the way that denies.
+        let singles_out = root.get("data").is_some() || recipients(root).next().is_some();
+        let around;
+        let (root, effect) = match text(root, "type") {
+            None if is_rule("OPTOUT") && singles_out => (&Value::Null, Some("deny")),
+            None if is_rule("OPTOUT") || (is_rule("OPTIN") && singles_out) => (root, Some("deny")),
+            None if is_rule("OPTIN") => (root, Some("permit")),
+            Some("permit") if is_rule("OPTOUT") => {
+                around = serde_json::json!({"provision": [root]});
+                (&around, Some("deny"))
+            }
+            effect => (root, effect),
         };
         let needs_name = self.must_be_named || is_elsewhere;
         let word = self.provision(root, effect, is_research && !needs_name, needs_name);
@@ -102,7 +111,7 @@ impl Asking<'_> {
         is_named: bool,
         needs_name: bool,
     ) -> Word {
-        let (data, is_data_known) = data_of(provision);
+        let (at_most, exactly) = data_of(provision);
         let applies = self.applies(provision);
         if applies == Some(false) {
             return Word::SILENT;
@@ -121,8 +130,8 @@ impl Asking<'_> {
         let denies = effect.is_some() && !permits && (is_named || !needs_name);
         let lifted = whole(permits).or(inner.lifted).without(inner.denied.clone());
         let agreed = whole(permits && is_named).or(inner.agreed).without(inner.denied.clone());
-        let denied = whole(denies).without(lifted.clone()).or(inner.denied).and(data.clone());
-        let sure = whole(applies.is_some() && is_data_known).and(data);
+        let denied = whole(denies).without(lifted.clone()).or(inner.denied).and(at_most);
+        let sure = whole(applies.is_some()).and(exactly);
         Word { agreed: agreed.and(sure.clone()), denied, lifted: lifted.and(sure) }
     }
 
@@ -139,13 +148,15 @@ impl Asking<'_> {
                 Some(_) => (!codes.is_empty()).then(|| codes.into_iter().any(is_wanted)),
             }
         };
-        let actors: Vec<_> = self
-            .recipients(provision)
+        let actors: Vec<_> = recipients(provision)
             .map(|actor| {
                 let is_source = codes(actor, "role").contains(&"AUT");
                 (self.is_requester)(actor.get("reference").filter(|_| !is_source)?)
             })
             .collect();
+        let is_other_custodian = |actor: &Value| {
+            is_custodian(actor) && actor.get("reference").is_some_and(self.is_elsewhere)
+        };
         let conditions = [
             provision.get("period").map_or(Some(true), |period| self.clock.is_within(period)),
             coded("purpose", &|code| self.purposes.contains(code)),
@@ -155,21 +166,26 @@ impl Asking<'_> {
                 false => (!actors.contains(&None)).then_some(false),
             },
             provision.get("modifierExtension").is_none().then_some(true),
+            (!items(provision, "actor").any(is_other_custodian)).then_some(true),
         ];
         match conditions.contains(&Some(false)) {
             true => Some(false),
             false => (!conditions.contains(&None)).then_some(true),
         }
     }
-
-    /// The actors, less the custodian: that is the hospital in whose repository the consent is.
-    fn recipients<'v>(&self, provision: &'v Value) -> impl Iterator<Item = &'v Value> + use<'v> {
-        items(provision, "actor").filter(|actor| !codes(actor, "role").contains(&"CST"))
-    }
 }
 
-/// The data that a provision is about, and whether that is exact. If not, it is too much.
-fn data_of(provision: &Value) -> (Coverage, bool) {
+fn is_custodian(actor: &Value) -> bool {
+    codes(actor, "role").contains(&"CST")
+}
+
+/// The actors, less the custodian, who holds the data and does not ask for it.
+fn recipients(provision: &Value) -> impl Iterator<Item = &Value> {
+    items(provision, "actor").filter(|actor| !is_custodian(actor))
+}
+
+/// The data that a provision may be about, and the data that it surely is about.
+fn data_of(provision: &Value) -> (Coverage, Coverage) {
     let mut is_exact = provision.get("dataPeriod").is_none();
     let mut listed = |name, read: fn(&Value) -> Option<String>| {
         let all = if name == "data" {
@@ -182,23 +198,26 @@ fn data_of(provision: &Value) -> (Coverage, bool) {
         read
     };
     let with_system = |coding: &Value| token(coding).filter(|token| !token.starts_with('|'));
-    let selector = Selector::of(
-        listed("class", |class| Some(schema::resource(text(class, "code")?)?.name.into())),
-        listed("code", with_system),
-        listed("securityLabel", with_system),
-    );
+    let types = listed("class", |class| Some(schema::resource(text(class, "code")?)?.name.into()));
+    let (codes, labels) = (listed("code", with_system), listed("securityLabel", with_system));
     let instances = listed("data", |data| {
         let path = text(data.get("reference")?, "reference")?;
         let (type_name, id) = path.split_once('/')?;
         let is_plain = schema::resource(type_name).is_some() && super::request::is_id(id);
         (is_plain && text(data, "meaning") == Some("instance")).then(|| path.into())
     });
-    let selected = selector.map_or(Coverage::All, |selector| Coverage::Only(vec![selector]));
+    let selected = |codes| {
+        Selector::of(types.clone(), codes, labels.clone())
+            .map_or(Coverage::All, |selector| Coverage::Only(vec![selector]))
+    };
+    let mentioned =
+        if codes.is_empty() { Coverage::All } else { Coverage::Mentions(codes.clone()) };
     let named = match instances.is_empty() {
         true => Coverage::All,
         false => Coverage::These(instances.into_iter().collect()),
     };
-    (selected.and(named), is_exact)
+    let exactly = if is_exact { selected(codes).and(named.clone()) } else { Coverage::NOTHING };
+    (selected(Vec::new()).and(mentioned).and(named), exactly)
 }
 
 #[cfg(test)]
@@ -216,6 +235,7 @@ mod tests {
             action: Action::Read,
             clock: &Clock { now: 1_800_000_000, zone: jiff::tz::TimeZone::UTC },
             is_requester: &|actor| text(actor, "reference").map(|who| who == "me"),
+            is_elsewhere: &|actor| text(actor, "reference") == Some("you"),
             speaks_for_patient: &|performer| text(performer, "reference") == Some("patient"),
         };
         let (word, _) = asking.word_of(&[consent]);
@@ -243,6 +263,14 @@ mod tests {
             (actor(json!({"reference": "me"})), holds),
             (actor(json!({"reference": "you"})), fails),
             (actor(json!({"display": "some group"})), unknown),
+            (
+                json!({"actor": [{"role": {"coding": [{"code": "CST"}]}, "reference": {"reference": "us"}}]}),
+                holds,
+            ),
+            (
+                json!({"actor": [{"role": {"coding": [{"code": "CST"}]}, "reference": {"reference": "you"}}]}),
+                unknown,
+            ),
             (json!({"class": [{"code": "Condition"}]}), narrows),
             (json!({"class": [{"code": "application/pdf"}]}), unknown),
             (json!({"securityLabel": [{"system": "s", "code": "PSY"}]}), narrows),
@@ -279,8 +307,17 @@ mod tests {
             ),
             (
                 json!({"policyRule": concept("OPTIN"), "provision": {"purpose": research, "actor": me}}),
-                ["none", "none"],
+                ["none", "all"],
             ),
+            (
+                json!({"policyRule": concept("OPTOUT"), "provision": {"actor": [{"reference": {"reference": "you"}}]}}),
+                ["none", "all"],
+            ),
+            (
+                json!({"policyRule": concept("OPTOUT"), "provision": {"type": "permit", "purpose": [{"code": "TREAT"}]}}),
+                ["none", "all"],
+            ),
+            (json!({"policyRule": concept("OPTOUT"), "provision": permit}), ["all", "none"]),
             (json!({"policyRule": concept("OPTOUT")}), ["none", "all"]),
             (json!({"policyRule": concept("OPTOUT"), "scope": concept("adr")}), ["none", "none"]),
             (

@@ -4,19 +4,12 @@
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
+use super::label::is_restricted;
 use super::ownership::{self, Rule};
 use super::reference::{self, Handle, Literal, Pointer};
-use super::schema::Holds;
-use super::section::Selector;
+use super::section::{Selector, matches};
 use super::tree::Node;
 use super::url::Address;
-
-const CONFIDENTIALITY: [&str; 2] = [
-    "http://terminology.hl7.org/CodeSystem/v3-Confidentiality",
-    "http://hl7.org/fhir/v3/Confidentiality",
-];
-/// Restricted, and very restricted.
-const RESTRICTED: [&str; 2] = ["R", "V"];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -30,24 +23,11 @@ pub(crate) enum Coverage {
     These(BTreeSet<String>),
     /// What arose in these Encounters, or was made by these Organizations.
     Origin(BTreeSet<String>),
+    /// What has one of these codes anywhere in it, or names its medication by a reference that might.
+    Mentions(Vec<String>),
     AnyOf(Vec<Coverage>),
     AllOf(Vec<Coverage>),
     Not(Box<Coverage>),
-}
-
-/// Whether a resource, or one inside it, is labelled restricted.
-pub(crate) fn is_restricted(resource: Node<'_>) -> bool {
-    let is_label = |coding: &Node<'_>| {
-        coding.text("code").is_some_and(|code| RESTRICTED.contains(&&*code))
-            && coding.text("system").is_none_or(|system| CONFIDENTIALITY.contains(&&*system))
-    };
-    let inside = resource.all("contained").filter(|node| node.holds() == Holds::Resource);
-    inside.chain([resource]).any(|one| one.at_path("meta.security").iter().any(is_label))
-}
-
-/// The value of `_security` that finds restricted resources, whatever system they name.
-pub(crate) fn restricted_search() -> String {
-    RESTRICTED.join(",")
 }
 
 impl Coverage {
@@ -126,7 +106,7 @@ impl Coverage {
             Self::These(paths) => {
                 !every && paths.iter().any(|path| path.split('/').next() == Some(type_name))
             }
-            Self::Origin(_) => !every,
+            Self::Origin(_) | Self::Mentions(_) => !every,
             Self::AnyOf(parts) => parts.iter().any(|part| part.has(type_name, every)),
             Self::AllOf(parts) => parts.iter().all(|part| part.has(type_name, every)),
             Self::Not(other) => !other.has(type_name, !every),
@@ -148,9 +128,30 @@ impl Coverage {
             Self::Origin(paths) => {
                 is_listed(paths) || origins(resource, home).any(|path| paths.contains(&path))
             }
+            Self::Mentions(codes) => resource.descendants().any(|node| {
+                let is_elsewhere = || !node.text("reference").is_some_and(|to| to.starts_with('#'));
+                (node.name() == "medicationReference" && is_elsewhere())
+                    || codes.iter().any(|code| matches(node, code))
+            }),
             Self::AnyOf(parts) => parts.iter().any(|part| part.covers(resource, home)),
             Self::AllOf(parts) => parts.iter().all(|part| part.covers(resource, home)),
             Self::Not(other) => !other.covers(resource, home),
+        }
+    }
+
+    /// Whether a resource that no section has, such as a Medication or a Binary, may cross. What is
+    /// denied or restricted of it still holds, and then it counts as the type that brings it along.
+    pub(crate) fn tolerates(&self, resource: Node<'_>, home: &Address) -> bool {
+        let brought_by = match resource.type_name() {
+            "Binary" => "DocumentReference",
+            "Medication" => "MedicationRequest",
+            other => other,
+        };
+        match self {
+            Self::All | Self::Unrestricted | Self::Not(_) => self.covers(resource, home),
+            Self::AnyOf(parts) => parts.iter().any(|part| part.tolerates(resource, home)),
+            Self::AllOf(parts) => parts.iter().all(|part| part.tolerates(resource, home)),
+            _ => !is_restricted(resource) || self.has(brought_by, false),
         }
     }
 
@@ -170,9 +171,11 @@ impl Coverage {
             Self::AnyOf(parts) => parts.iter().any(within),
             Self::AllOf(parts) => parts.iter().all(within),
             Self::Not(other) => !other.covers(inner, home),
-            Self::All | Self::Unrestricted | Self::These(_) | Self::Origin(_) => {
-                self.covers(outer, home)
-            }
+            Self::All
+            | Self::Unrestricted
+            | Self::These(_)
+            | Self::Origin(_)
+            | Self::Mentions(_) => self.covers(outer, home),
         }
     }
 
@@ -227,6 +230,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::fhir::label::CONFIDENTIALITY;
     use crate::fhir::tree::Tree;
 
     const TYPES: [&str; 2] = ["Condition", "Observation"];
@@ -239,6 +243,7 @@ mod tests {
             Coverage::Unrestricted,
             only(json!({"types": ["Condition"]})),
             only(json!({"types": TYPES, "code": ["s|c"]})),
+            Coverage::Mentions(vec!["s|d".into()]),
             Coverage::These(["Condition/x".to_owned()].into()),
             Coverage::Origin(["Encounter/e".to_owned()].into()),
         ])

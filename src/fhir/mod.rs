@@ -4,6 +4,7 @@ pub(crate) mod bundle;
 pub(crate) mod capability;
 pub(crate) mod consent;
 pub(crate) mod coverage;
+pub(crate) mod label;
 pub(crate) mod media;
 pub(crate) mod outcome;
 pub(crate) mod ownership;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::label::LABELS;
 use super::ownership::{self, Rule};
 use super::tree::Node;
 
@@ -91,7 +92,7 @@ impl Selector {
         self.has_type(resource.type_name())
             && meets(CATEGORY, &self.category)
             && meets(CODE, &self.code)
-            && meets(&["meta.security"], &self.label)
+            && meets(LABELS, &self.label)
             && !has(CATEGORY, &self.except)
             && !has(CODE, &self.except)
     }
@@ -119,7 +120,7 @@ impl Selector {
     }
 }
 
-fn matches(coding: Node<'_>, wanted: &str) -> bool {
+pub(super) fn matches(coding: Node<'_>, wanted: &str) -> bool {
     let (Some((system, code)), Some(found)) = (wanted.split_once('|'), coding.text("code")) else {
         return false;
     };

@@ -129,3 +129,42 @@ fn withdrawing_a_consent_or_ending_a_relationship_refuses_the_next_request_on_an
         }
     }
 }
+
+#[test]
+fn a_denied_code_is_withheld_wherever_it_stands_or_might() {
+    let demo = Demo::start();
+    let (b1, code) = (demo.b1(), concept("urn:x", "secret"));
+    let contained = |code| json!({"contained": [{"resourceType": "Medication", "id": "m", "code": code}], "medicationReference": {"reference": "#m"}});
+    for (id, more) in [
+        ("reason", json!({"reasonCode": [code]})),
+        ("inside", contained(code.clone())),
+        ("elsewhere", json!({"medicationReference": reference("Medication", "m")})),
+        ("other", contained(concept("urn:x", "plain"))),
+    ] {
+        demo.put(resource("MedicationRequest", id, &b1, more));
+    }
+    demo.consent("no", "active", json!({"type": "deny", "code": [code]}));
+    assert_eq!(demo.gp().ids("MedicationRequest"), ["other"]);
+}
+
+#[test]
+fn a_deny_of_a_department_keeps_out_its_parts() {
+    let demo = Demo::start();
+    for (id, more) in [
+        ("500", json!({})),
+        ("PNE", json!({"partOf": reference("Organization", "500")})),
+        ("ORL", json!({})),
+    ] {
+        demo.put(with(json!({"resourceType": "Organization", "id": id, "identifier": [{"system": "urn:example:general", "value": id}]}), more));
+    }
+    demo.consent(
+        "no",
+        "active",
+        json!({"type": "deny", "actor": [{"reference": reference("Organization", "500")}]}),
+    );
+    assert_eq!(
+        ["500", "PNE", "ORL"]
+            .map(|name| demo.claiming(GP, json!({"department": name})).get("Condition").status),
+        [403, 403, 200]
+    );
+}

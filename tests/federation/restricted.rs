@@ -83,6 +83,47 @@ fn only_a_rule_that_names_restricted_resources_opens_them_and_never_for_an_overr
     };
     assert_eq!(reads(&gp), [403; 3]);
     demo.add_to("policies.cedar", r#"@sections("conditions, restricted") permit (principal, action == Action::"read", resource) when { context.facts.registered_gp };"#);
-    assert_eq!((reads(&gp), reads(&breaking)), ([200, 403, 200], [403; 3]));
+    assert_eq!((reads(&gp), reads(&breaking)), ([200, 403, 403], [403; 3]));
     assert_eq!((gp.ids("Condition").len(), breaking.ids("Condition").len()), (2, 1));
+}
+
+#[test]
+fn a_document_is_restricted_by_its_own_label_and_a_binary_or_a_bundle_by_theirs() {
+    let demo = Demo::start();
+    let (gp, b1, very) = (demo.gp(), demo.b1(), labelled("V")["meta"]["security"].clone());
+    for (id, document, binary) in [
+        ("open", json!({}), json!({})),
+        ("d", json!({"securityLabel": [{"coding": very}]}), json!({})),
+        ("b", json!({}), labelled("R")),
+    ] {
+        demo.put(with(json!({"resourceType": "Binary", "id": id, "contentType": "text/plain", "data": "aGk="}), binary));
+        demo.put(resource(
+            "DocumentReference",
+            id,
+            &b1,
+            with(json!({"content": [{"attachment": {"url": format!("Binary/{id}")}}]}), document),
+        ));
+    }
+    demo.put(resource("Composition", "c", &b1, json!({"confidentiality": "R"})));
+    let entry = json!([{"resource": resource("Observation", "o", &b1, json!({}))}]);
+    demo.put(with(
+        json!({"resourceType": "Bundle", "id": "u", "type": "collection", "entry": entry}),
+        labelled("R"),
+    ));
+    let reads = || {
+        ["Binary/open", "DocumentReference/d", "Binary/d", "Binary/b", "Composition/c", "Bundle/u"]
+            .map(|path| gp.get(path).status)
+    };
+    let permit = |sections| {
+        format!(
+            r#"@sections("{sections}, restricted") permit (principal, action == Action::"read", resource);"#
+        )
+    };
+    assert_eq!(gp.get("DocumentReference?_summary=count").ok()["total"], 2);
+    demo.add_to("policies.cedar", &permit("conditions"));
+    assert_eq!(reads(), [200, 403, 403, 403, 403, 403]);
+    demo.add_to("policies.cedar", &permit("all"));
+    assert_eq!(reads(), [200; 6]);
+    demo.consent("no", "active", json!({"type": "deny", "data": [{"meaning": "instance", "reference": reference("Binary", "open")}]}));
+    assert_eq!(reads()[..2], [403, 200]);
 }

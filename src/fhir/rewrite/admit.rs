@@ -2,7 +2,6 @@
 
 use super::Crossing;
 use super::people::{People, Who};
-use crate::fhir::coverage::is_restricted;
 use crate::fhir::ownership::{self, Rule};
 use crate::fhir::reference::{self, Handle, Literal, Pointer};
 use crate::fhir::schema::Holds;
@@ -56,13 +55,9 @@ impl Crossing {
 
 fn admits<'t>(people: &People<'_, 't>, resource: Node<'t>) -> bool {
     let Crossing { coverage, repository, .. } = people.crossing;
-    // No section speaks of a resource that is no patient's, but its label holds.
-    if !coverage.opens_restricted() && is_restricted(resource) {
-        return false;
-    }
     let is_permitted = match ownership::rule(resource.type_name()) {
         None | Some(Rule::Withheld) => false,
-        Some(Rule::Shared) => true,
+        Some(Rule::Shared) => coverage.tolerates(resource, repository),
         Some(Rule::Patient) => {
             people.resource(resource) == Who::ThePatient && coverage.covers(resource, repository)
         }
@@ -74,7 +69,8 @@ fn admits<'t>(people: &People<'_, 't>, resource: Node<'t>) -> bool {
             let entries = resource.at_path("entry.resource");
             let is_shared =
                 |entry: &Node<'_>| ownership::rule(entry.type_name()) == Some(Rule::Shared);
-            return !entries.iter().all(is_shared)
+            return coverage.tolerates(resource, repository)
+                && !entries.iter().all(is_shared)
                 && entries.into_iter().all(|entry| admits(people, entry));
         }
     };

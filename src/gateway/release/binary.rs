@@ -7,7 +7,6 @@ use serde_json::json;
 
 use super::exchange::Exchange;
 use super::{headers, read};
-use crate::fhir::coverage::is_restricted;
 use crate::fhir::media::{self, Format};
 use crate::fhir::reference::{self, Handle, Literal};
 use crate::fhir::request::{Instance, Search};
@@ -43,7 +42,7 @@ pub(super) async fn binary<N: Next<Forward>>(
     let tree = Tree::parse(&content, nesting)?;
     let root = tree.root();
     if root.text("id").is_none_or(|own| own != id)
-        || (is_restricted(root) && !exchange.crossing.coverage.opens_restricted())
+        || !exchange.crossing.coverage.tolerates(root, &exchange.crossing.repository)
         || root
             .child("securityContext")
             .is_some_and(|owner| exchange.crossing.is_to_other_patient(owner))

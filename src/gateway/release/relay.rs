@@ -8,7 +8,7 @@ use super::compose::compose;
 use super::exchange::Exchange;
 use super::windows::Windows;
 use crate::fhir::bundle::{self, Joiner, Window};
-use crate::fhir::coverage::is_restricted;
+use crate::fhir::label::is_restricted;
 use crate::fhir::media::Format;
 use crate::fhir::request::{Search, Shape};
 use crate::fhir::rewrite::{Fate, repository_warning};

@@ -5,7 +5,8 @@ use http::StatusCode;
 use std::collections::BTreeSet;
 
 use super::exchange::Exchange;
-use crate::fhir::coverage::{Coverage, is_restricted, restricted_search};
+use crate::fhir::coverage::Coverage;
+use crate::fhir::label::{is_restricted, restricted_searches};
 use crate::fhir::request::Search;
 use crate::gateway::forward::Forward;
 use crate::gateway::refusal::Refusal;
@@ -22,10 +23,23 @@ impl<N: Next<Forward>> Exchange<N> {
             return Ok(Some(false));
         }
         let Some(search) = type_name.and_then(Search::every) else { return Ok(None) };
-        let probe = search.url(
-            &self.granted.names(),
-            &[("_security", restricted_search()), ("_count", "1".into())],
-        );
+        let mut answers = Vec::new();
+        for label in restricted_searches(type_name.unwrap_or_default()) {
+            let probe = search.url(&self.granted.names(), &[label, ("_count", "1".into())]);
+            answers.push(self.probe(probe, type_name).await?);
+        }
+        Ok(if answers.contains(&Some(true)) {
+            Some(true)
+        } else {
+            answers.into_iter().min().flatten()
+        })
+    }
+
+    async fn probe(
+        &mut self,
+        probe: String,
+        type_name: Option<&str>,
+    ) -> Result<Option<bool>, Refusal> {
         let mut windows = match self.search(probe).await {
             Err(refusal) if refusal.status == StatusCode::BAD_REQUEST => return Ok(None),
             windows => windows?,

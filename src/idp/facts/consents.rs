@@ -27,8 +27,16 @@ impl Inquiry<'_> {
         let consents = chart.with_status("Consent", &["active"]).await?;
         let named: Vec<&Value> =
             consents.iter().filter_map(|one| one.get("provision")).flat_map(actors).collect();
-        let (places, roles) =
-            try_join(chart.places(named.clone()), chart.follow("PractitionerRole", &named)).await?;
+        let departments = if named.is_empty() {
+            Vec::new()
+        } else {
+            chart.departments(&self.affiliation).await?
+        };
+        let (places, roles) = try_join(
+            chart.places(named.iter().copied().chain(&departments).collect()),
+            chart.follow("PractitionerRole", &named),
+        )
+        .await?;
         let holders = roles.iter().filter_map(|role| role.get("practitioner"));
         let practitioners = chart
             .follow("Practitioner", &named.iter().copied().chain(holders).collect::<Vec<_>>())
@@ -56,9 +64,17 @@ impl Inquiry<'_> {
         };
         let is_requester = |reference: &Value| match among(&roles, reference, "PractitionerRole") {
             Some(role) => is_person(role.get("practitioner")?),
+            None if departments.iter().any(|own| places.is_within(own, reference)) => Some(true),
             None => places
                 .is_theirs(reference, &self.affiliation, self.federation)
                 .or_else(|| is_person(reference)),
+        };
+        let is_elsewhere = |reference: &Value| {
+            let mut others = self
+                .federation
+                .contexts()
+                .filter(|other| other.reference != chart.directory.keyring.context());
+            others.any(|other| places.is_organisation(reference, &other.reference))
         };
         let speaks_for_patient = |reference: &Value| {
             chart.is_patient(reference)
@@ -77,6 +93,7 @@ impl Inquiry<'_> {
                 action: *action,
                 clock: chart.clock,
                 is_requester: &is_requester,
+                is_elsewhere: &is_elsewhere,
                 speaks_for_patient: &speaks_for_patient,
             };
             let (word, ids) = asking.word_of(&consents);

@@ -1,11 +1,12 @@
 //! Which of the repository's Organizations and Locations are the requester's organisation or department.
 
 use futures_util::future::try_join;
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
 use super::chart::Chart;
 use crate::fhir::reference::{Handle, Identifier};
+use crate::fhir::request::is_id;
 use crate::fhir::value::text;
 use crate::idp::records::identifiers;
 use crate::protocol::federation::Federation;
@@ -34,6 +35,20 @@ fn wholes(place: &Value) -> impl Iterator<Item = &Value> {
 }
 
 impl Chart<'_> {
+    /// References to the Organizations that are the requester's department.
+    pub(super) async fn departments(&self, of: &Affiliation<'_>) -> Result<Vec<Value>, Problem> {
+        let Some(department) = of.department else { return Ok(Vec::new()) };
+        let named = Identifier { system: of.organisation.into(), value: department.into() };
+        let holders = self.records.holders("Organization", &named).await?;
+        let by_id = (of.is_own && is_id(department)).then(|| format!("Organization/{department}"));
+        Ok(holders
+            .iter()
+            .filter_map(path_of)
+            .chain(by_id)
+            .map(|path| json!({"reference": path}))
+            .collect())
+    }
+
     pub(super) async fn places(&self, references: Vec<&Value>) -> Result<Places<'_>, Problem> {
         let mut places = Places { chart: self, resources: BTreeMap::new() };
         let mut open: Vec<Value> = references.into_iter().cloned().collect();
@@ -80,8 +95,8 @@ impl Places<'_> {
         self.resource(reference).into_iter().flat_map(identifiers).chain(inline).collect()
     }
 
-    pub(super) fn is_organisation(&self, reference: &Value, of: &Affiliation<'_>) -> bool {
-        self.identifiers(reference).iter().any(|identifier| identifier.value == of.organisation)
+    pub(super) fn is_organisation(&self, reference: &Value, uri: &str) -> bool {
+        self.identifiers(reference).iter().any(|identifier| identifier.value == uri)
     }
 
     /// Whether it is the requester's department, or a part of it.
@@ -97,13 +112,24 @@ impl Places<'_> {
                         .path(reference)
                         .is_some_and(|path| path.split('/').nth(1) == Some(department)))
         };
+        self.upward(reference).any(|one| is_it(&one))
+    }
+
+    /// Whether `part` is `whole`, or a part of it.
+    pub(super) fn is_within(&self, part: &Value, whole: &Value) -> bool {
+        let (path, identifiers) = (self.path(whole), self.identifiers(whole));
+        self.upward(part).any(|one| {
+            (path.is_some() && self.path(one) == path)
+                || self.identifiers(one).iter().any(|own| identifiers.contains(own))
+        })
+    }
+
+    /// A Reference, and those to all that it is part of.
+    fn upward<'v>(&'v self, reference: &'v Value) -> impl Iterator<Item = &'v Value> {
         let above = |level: &Vec<&Value>| {
             Some(level.iter().filter_map(|one| self.resource(one)).flat_map(wholes).collect())
         };
-        std::iter::successors(Some(vec![reference]), above)
-            .take(LEVELS)
-            .flatten()
-            .any(|one| is_it(&one))
+        std::iter::successors(Some(vec![reference]), above).take(LEVELS).flatten()
     }
 
     /// Whether it is where the requester works. `None` if it is no member of the federation that can be told.
@@ -113,7 +139,7 @@ impl Places<'_> {
         of: &Affiliation<'_>,
         federation: &Federation,
     ) -> Option<bool> {
-        if self.is_organisation(reference, of) || self.is_department(reference, of) {
+        if self.is_organisation(reference, of.organisation) || self.is_department(reference, of) {
             return Some(true);
         }
         let is_member = |uri: &str| federation.contexts().any(|context| context.reference == uri);

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use super::Inquiry;
 use super::places::path_of;
 use crate::fhir::coverage::Coverage;
-use crate::fhir::reference::{Handle, Identifier};
+use crate::fhir::reference::Handle;
 use crate::fhir::value::{items, text};
 use crate::id::Kind;
 use crate::policy::care::{self, UNDER_WAY};
@@ -51,7 +51,7 @@ impl Inquiry<'_> {
             try_join(self.chart.places(performers.clone()), self.is_among(performers.clone()))
                 .await?;
         let is_theirs = |one: &&Value| {
-            places.is_organisation(one, &self.affiliation)
+            places.is_organisation(one, self.affiliation.organisation)
                 || places.is_department(one, &self.affiliation)
         };
         Ok(is_named || performers.iter().any(is_theirs))
@@ -59,13 +59,13 @@ impl Inquiry<'_> {
 
     /// What arose in the requester's department, if the patient has ever been there.
     pub(super) async fn origin(&self) -> Result<Coverage, Problem> {
-        let Some(department) = self.affiliation.department else { return Ok(Coverage::NOTHING) };
-        let named =
-            Identifier { system: self.affiliation.organisation.into(), value: department.into() };
+        if self.affiliation.department.is_none() {
+            return Ok(Coverage::NOTHING);
+        }
         let statuses = [&UNDER_WAY[..], &["finished"]].concat();
         let (encounters, organizations) = try_join(
             self.chart.with_status("Encounter", &statuses),
-            self.chart.records.holders("Organization", &named),
+            self.chart.departments(&self.affiliation),
         )
         .await?;
         let (providers, wards) = (
@@ -84,7 +84,7 @@ impl Inquiry<'_> {
         if paths.is_empty() {
             return Ok(Coverage::NOTHING);
         }
-        paths.extend(organizations.iter().filter_map(path_of));
+        paths.extend(organizations.iter().filter_map(|one| places.path(one)));
         paths.extend(providers.filter(|one| is_there(one)).filter_map(|one| places.path(one)));
         Ok(Coverage::Origin(paths))
     }
