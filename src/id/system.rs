@@ -70,6 +70,11 @@ fn pattern<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Regex>, 
 }
 
 impl System {
+    /// Whether it declares how long its values are.
+    pub(crate) fn has_length(&self) -> bool {
+        !self.lengths.is_empty()
+    }
+
     pub(crate) fn uris(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.uri).chain(&self.aliases)
     }

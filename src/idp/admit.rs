@@ -6,8 +6,9 @@ use super::Idp;
 use super::case::Case;
 use super::judge::{Judgement, Parties};
 use super::session::{Past, Sessions, Timing, lasting_needs};
-use super::store::{Change, Ending, Kind, Outcome, Record, Session, StoreError, in_time};
+use super::store::{Change, Ending, Kind, Outcome, Record, Session, StoreError, Who, in_time};
 use crate::fhir::request::{Action, Need};
+use crate::id::{self, GlobalId};
 use crate::policy::{Facts, Permit, Refusal};
 use crate::protocol::Time;
 use crate::protocol::grant::Purpose;
@@ -134,7 +135,10 @@ impl Idp {
             };
             let Judgement { verdict, consents } =
                 judge.judge(case, &parties, &standing, &mut Facts::default()).await?;
-            record.consents = consents;
+            record.consents = consents
+                .into_iter()
+                .map(|id| case.scrub_id(&id, &self.federation.systems))
+                .collect();
             Ok::<_, Problem>(
                 verdict
                     .and_then(|permit| case.within(permit, consulted))
@@ -143,7 +147,7 @@ impl Idp {
         };
         let decided = decide.await;
         let is_read = case.needs.iter().all(|need| need.action == Action::Read);
-        let ends_session = matches!(&decided, Ok(Err(refusal)) if !occasion.is_request() || (is_read && !refusal.is_public));
+        let ends_session = matches!(&decided, Ok(Err(refusal)) if matches!(occasion, Occasion::Due(_)) || (is_read && !refusal.is_public));
         match &decided {
             Ok(Ok((permit, _))) => {
                 (record.sections, record.policies) =
@@ -180,6 +184,26 @@ impl Idp {
             validate_again: self.validate_again(session.as_ref(), now),
         };
         Ok(Admitted { permit, parties, session, purpose })
+    }
+
+    /// Records a decision that has nothing to do with a session.
+    pub(super) async fn record(
+        &self,
+        (kind, requester): &(id::Kind, GlobalId),
+        patient: &GlobalId,
+        mut record: Record,
+    ) -> Result<(), StoreError> {
+        let keyring = &self.directory.keyring;
+        let (requester, patient) =
+            (Who::new(keyring, *kind, requester), Who::new(keyring, id::Kind::Patient, patient));
+        let enter = self.store.write(|mut change| {
+            Box::pin(async move {
+                (record.patient, record.requester) =
+                    (Some(change.handle(patient).await?), Some(change.handle(requester).await?));
+                change.append(&record).await.map(drop)
+            })
+        });
+        enter.await
     }
 
     /// With no check during use, it is when a grant would expire.
@@ -219,7 +243,7 @@ impl Entering {
                     started: now,
                     last_used: now,
                     validate_at: sessions.earliest_check(),
-                    is_reviewed: false,
+                    review_after: None,
                     ending: None,
                 })
             });
@@ -280,6 +304,6 @@ impl Entering {
         let pending = session.validate_at.filter(|_| !self.was_due);
         session.validate_at =
             self.timing.interval.map(|interval| pending.unwrap_or(Time::MAX).min(now + interval));
-        session.is_reviewed |= self.timing.review_after.is_some();
+        session.review_after = self.timing.review_after.or(session.review_after);
     }
 }

@@ -64,7 +64,7 @@ impl Idp {
 
     async fn tend(&self, session: Session, now: Time) -> Result<(), Problem> {
         let timing = Timing::of(self.policies.purposes.get(&session.terms.purpose));
-        if session.is_reviewed && timing.review_at(&session).is_none_or(|at| at <= now) {
+        if timing.review_at(&session).is_some_and(|at| at <= now) {
             return self.review(session, now).await;
         }
         let is_due = timing.interval.and(session.validate_at).is_some_and(|at| at <= now);

@@ -76,7 +76,7 @@ impl Idp {
                 coverage: permit.coverage,
                 ids_per_call: self.config.limits.ids_per_call.get(),
                 purpose,
-                must_report: session.as_ref().is_some_and(|session| session.is_reviewed),
+                must_report: session.as_ref().is_some_and(|session| session.review_after.is_some()),
                 session: session.map(|session| session.id),
                 sleepyhead: Sleepyhead::None,
                 proof,

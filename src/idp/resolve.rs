@@ -1,7 +1,9 @@
 //! Resolve: this hospital's IDs in, an envelope for another IdP out.
 
 use super::Idp;
+use super::admit::Call;
 use super::facts::{Affiliation, Chart};
+use super::store::{Outcome, Record, Terms};
 use crate::fhir::reference::{Handle, Identifier};
 use crate::fhir::request::Named;
 use crate::id::{CallerId, GlobalId, Kind, Person};
@@ -18,9 +20,9 @@ impl Idp {
     pub(super) async fn resolve_access(
         &self,
         ResolveAccess { token, thumbprint, target, named, is_write }: &ResolveAccess,
-        gateway: &str,
-        now: Time,
+        call: &Call,
     ) -> Result<ResolvedAccess, Problem> {
+        let (gateway, now) = (&call.via, call.now);
         let invalid = |problem: &dyn std::fmt::Display| {
             Cause::InvalidToken.because(format_args!("the token {problem}"))
         };
@@ -65,8 +67,26 @@ impl Idp {
         }
 
         let iua = token.extensions.ihe_iua;
+        let named = self.named(named, &patient, token.patient_record.as_ref()).await;
+        if let Some(refusal) =
+            named.as_ref().err().filter(|problem| problem.error == Cause::Refused)
+        {
+            let terms = Terms {
+                caller: self.context.name.clone(),
+                role: iua.role().into(),
+                purpose: iua.purpose().into(),
+                ..Terms::default()
+            };
+            let record = Record {
+                outcome: Some(Outcome::Refuse),
+                cause: Some(refusal.message.clone()),
+                terms,
+                ..Record::default()
+            };
+            self.record(&(token.sub_kind, requester.clone()), &patient, call.stamp(record)).await?;
+        }
         let access = Access {
-            named: self.named(named, &patient, token.patient_record.as_ref()).await?,
+            named: named?,
             requester: (token.sub_kind, Enclosed(requester)),
             patient: Enclosed(patient),
             role: iua.role().into(),

@@ -12,6 +12,9 @@ use crate::policy::review::{History, facts_for};
 use crate::protocol::Time;
 use crate::protocol::messages::Problem;
 
+/// An end is often entered after the fact, and so may come to lie before a use that was right.
+const LATE_ENTRY: Time = 3600;
+
 impl Idp {
     /// Reviews a session, and forgets it. If a fact cannot be read, nothing is concluded.
     pub(super) async fn review(&self, session: Session, now: Time) -> Result<(), Problem> {
@@ -89,7 +92,12 @@ impl Idp {
         let (judge, case) = (self.judge(now), self.case_of(session).await?);
         let parties = judge.parties(&case).await?;
         let facts = judge
-            .facts(&case, &parties, &facts_for(purpose), When::Within(session.started..now + 1))
+            .facts(
+                &case,
+                &parties,
+                &facts_for(purpose),
+                When::Within(session.started - LATE_ENTRY..now + 1),
+            )
             .await?;
         let outside =
             match purpose.mechanisms(Phase::After).any(|mechanism| mechanism == Mechanism::Data) {

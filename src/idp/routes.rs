@@ -73,13 +73,12 @@ async fn resolve(
     peer: Peer,
     request: Request,
 ) -> Result<Response, Problem> {
-    let gateway = idp.own_gateway(&peer)?;
-    Ok(match Message::from_request(request, &()).await?.0 {
-        Resolve::Access(access) => {
-            Json(idp.resolve_access(&access, gateway, now()).await?).into_response()
-        }
+    let call = call(idp.own_gateway(&peer)?, request.extensions());
+    let (Message(message), call) = (Message::from_request(request, &()).await?, call());
+    Ok(match message {
+        Resolve::Access(access) => Json(idp.resolve_access(&access, &call).await?).into_response(),
         Resolve::Practitioners { grant, practitioners } => {
-            Json(idp.resolve_practitioners(&grant, &practitioners, gateway, now()).await?)
+            Json(idp.resolve_practitioners(&grant, &practitioners, &call.via, call.now).await?)
                 .into_response()
         }
     })

@@ -41,12 +41,16 @@ impl Timing {
     }
 
     pub(super) fn review_at(self, session: &Session) -> Option<Time> {
-        Some(session.last_used + self.review_after.filter(|_| session.is_reviewed)?)
+        let delay = session.review_after.map(|own| self.review_after.unwrap_or(own))?;
+        Some(session.last_used.min(session.started + LONGEST) + delay)
     }
 
     pub(super) fn is_idle(self, session: &Session, now: Time) -> bool {
-        self.interval
-            .is_some_and(|interval| session.last_used + SHORTEST_IDLE.max(2 * interval) <= now)
+        self.interval.zip(session.validate_at).is_some_and(|(interval, validate_at)| {
+            let has_passed_since = session.last_used + interval <= validate_at
+                && session.started + interval < validate_at;
+            has_passed_since && session.last_used + SHORTEST_IDLE.max(2 * interval) <= now
+        })
     }
 
     /// When the session must next be looked at. `None` if it can be forgotten.
@@ -141,7 +145,8 @@ impl Sessions {
 
     /// A new session is checked no later than an old one would have been, or starting anew would dodge the check.
     pub(super) fn earliest_check(&self) -> Option<Time> {
-        self.0.iter().filter_map(|session| session.validate_at).min()
+        let unsettled = self.0.iter().filter(|session| session.ending != Some(Ending::Idle));
+        unsettled.filter_map(|session| session.validate_at).min()
     }
 }
 
@@ -150,5 +155,41 @@ pub(super) fn lasting_needs(needs: &[Need]) -> Vec<Need> {
     match needs.iter().any(|need| need.action == Action::Read) {
         true => vec![Need { action: Action::Read, resource_type: None }],
         false => needs.to_vec(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    const OVERRIDE: Timing =
+        Timing { interval: Some(1800), review_after: Some(172_800), is_stricter_during: true };
+
+    fn session(last_used: Time, validate_at: Time, ending: Option<&str>) -> Session {
+        let people = json!({"id": "s", "patient": "p", "requester": "r", "terms": {}, "needs": [], "after_seq": 0, "started": 0, "review_after": 172_800, "ending": ending, "last_used": 0});
+        Session {
+            last_used,
+            validate_at: Some(validate_at),
+            ..serde_json::from_value(people).unwrap()
+        }
+    }
+
+    #[test]
+    fn only_a_session_that_has_passed_since_its_last_use_goes_idle_and_then_hinders_no_new_one() {
+        assert!(!OVERRIDE.is_idle(&session(0, 1800, None), 90_000));
+        assert_eq!(
+            [3609, 3610].map(|now| OVERRIDE.is_idle(&session(10, 3600, None), now)),
+            [false, true]
+        );
+        let after = |ending| Sessions(vec![session(10, 3600, Some(ending))]).earliest_check();
+        assert_eq!([after("idle"), after("failed")], [None, Some(3600)]);
+    }
+
+    #[test]
+    fn neither_constant_use_nor_a_replica_without_the_purpose_moves_the_review() {
+        assert_eq!(OVERRIDE.review_at(&session(900_000, 0, None)), Some(LONGEST + 172_800));
+        assert_eq!(Timing::default().due(&session(10, 1800, None), 20), Some(172_810));
     }
 }

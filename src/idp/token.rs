@@ -2,7 +2,6 @@
 
 use super::Idp;
 use super::admit::Call;
-use super::session::Past;
 use super::store::{self, Outcome, Record};
 use crate::id::Kind;
 use crate::net::tls::Peer;
@@ -42,15 +41,7 @@ impl Idp {
                     (Some(Outcome::Refuse), Some(refusal.cause.clone()))
             }
         }
-        let people = Past::blank(&case, keyring);
-        let enter = self.store.write(|mut change| {
-            Box::pin(async move {
-                record.patient = Some(change.handle(people.patient).await?);
-                record.requester = Some(change.handle(people.requester).await?);
-                change.append(&record).await
-            })
-        });
-        enter.await?;
+        self.record(&case.requester, &case.patient, record).await?;
         verdict
             .map_err(|_| Cause::Refused.because("this hospital's policy forbids such a token"))?;
 

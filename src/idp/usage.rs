@@ -3,7 +3,6 @@
 use super::Idp;
 use super::admit::{Call, ENDED, Occasion};
 use super::case::Case;
-use super::scrub::scrub;
 use super::session::Timing;
 use super::store::{Kind, Outcome, Record, Session, StoreError, in_time};
 use crate::fhir::request::is_id;
@@ -20,22 +19,22 @@ impl Idp {
         let id = proof
             .session
             .ok_or_else(|| Cause::InvalidRequest.because("the grant has no usage session"))?;
-        let resources =
-            usage.resources.iter().map(|path| self.as_recorded(path)).collect::<Option<_>>();
-        let resources = resources
-            .ok_or_else(|| Cause::InvalidRequest.because("a resource is not written Type/id"))?;
+
         let ended = || Cause::Refused.because(ENDED);
         let session = in_time(async { self.store.lease().await?.read().session(&id).await })
             .await?
             .ok_or_else(ended)?;
+        let case = self.case_of(&session).await?;
+        let resources =
+            usage.resources.iter().map(|path| self.as_recorded(path, &case)).collect::<Option<_>>();
+        let resources = resources
+            .ok_or_else(|| Cause::InvalidRequest.because("a resource is not written Type/id"))?;
         let mut answer = UsageGoesOn {
             validate_again: self.validate_again(Some(&session), call.now),
             coverage: None,
         };
         if usage.validate || answer.validate_again <= call.now {
-            let admitted = self
-                .admit(&self.case_of(&session).await?, Occasion::Asked(Some(id.clone())), call)
-                .await?;
+            let admitted = self.admit(&case, Occasion::Asked(Some(id.clone())), call).await?;
             answer = UsageGoesOn {
                 validate_again: admitted.purpose.validate_again,
                 coverage: Some(admitted.permit.coverage),
@@ -82,12 +81,12 @@ impl Idp {
     }
 
     /// A person's resource is recorded by its type alone, as is one whose id holds a person's.
-    fn as_recorded(&self, path: &str) -> Option<String> {
+    fn as_recorded(&self, path: &str, case: &Case) -> Option<String> {
         let (type_name, id) = path.split_once('/').unwrap_or((path, ""));
         let is_plain = crate::id::Kind::of_resource_type(schema::resource(type_name)?.name)
             .is_none()
             && is_id(id)
-            && scrub(id, &self.federation.systems, &[]) == id;
+            && case.scrub_id(id, &self.federation.systems) == id;
         Some(if is_plain { path } else { type_name }.into())
     }
 

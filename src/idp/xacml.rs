@@ -73,7 +73,7 @@ impl Idp {
             let sections = permit.sections.iter().map(|name| ("section", name.clone()));
             all.push(("limit-to-coverage", sections.chain([("coverage", coverage)]).collect()));
         }
-        if session.as_ref().is_some_and(|session| session.is_reviewed) {
+        if session.as_ref().is_some_and(|session| session.review_after.is_some()) {
             all.push((
                 "report-release",
                 vec![("grant", self.proof(admitted, &self.context.name, call)?)],

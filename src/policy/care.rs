@@ -78,10 +78,17 @@ pub(crate) fn is_registration(
         When::Now => is_under_way && seconds.contains(&clock.now),
         When::Within(window) => overlaps(&seconds, window),
     });
-    let classes = &purpose.encounter_classes;
+    // An emergency patient who is admitted keeps the Encounter, under another class.
+    let earlier = items(resource, "classHistory").filter(|past| match when {
+        When::Now => false,
+        When::Within(window) => past.get("period").is_none_or(|period| {
+            clock.period(period).is_some_and(|seconds| overlaps(&seconds, window))
+        }),
+    });
+    let mut classes = earlier.chain([resource]).flat_map(|one| codes(one, "class"));
+    let wanted = &purpose.encounter_classes;
     is_in_time
-        && (classes.is_empty()
-            || codes(resource, "class").iter().any(|class| classes.iter().any(|own| own == class)))
+        && (wanted.is_empty() || classes.any(|class| wanted.iter().any(|own| own == class)))
         && has_code(resource, &["type", "serviceType", "reasonCode"], &purpose.treatment_codes)
 }
 

@@ -64,6 +64,8 @@ fn an_override_needs_a_clinical_role_and_a_reason_only_reads_and_passes_no_forbi
             .get("Condition")
             .is_refused(403, "needs a reason");
     }
+    breaking(&demo, json!({"reason": null})).get("$usage").is_refused(403, "needs a reason");
+    assert_eq!(anaesthetist.get("$usage").status, 200, "a wrong question ends no session");
     breaking(&demo, json!({"patient": demo.patient("general", BOB)}))
         .get("Condition")
         .is_refused(403, "no such record");
@@ -122,12 +124,15 @@ fn an_emergency_that_never_existed_suspends_until_an_officer_clears_it() {
     demo.emergency("in-progress");
     assert_eq!([for_bob.get("Patient").status, gp.get("Condition").status], [200; 2]);
     demo.emergency("entered-in-error");
-    bobs(json!({"status": "finished", "period": {"start": at(-600), "end": at(0)}}));
+    let period = json!({"start": at(-600), "end": at(-120)});
+    bobs(
+        json!({"status": "finished", "class": {"code": "IMP"}, "period": period, "classHistory": [{"class": {"code": "EMER"}, "period": period}]}),
+    );
 
     assert_eq!(
         demo.await_audited("list", "review", 1)[0]["patient"],
         b2,
-        "an emergency that has ended was one"
+        "an emergency that was admitted, and signed off late, was one"
     );
     let finding = &demo.await_audited("review", "finding", 1)[0];
     assert_eq!(finding["cause"], "no emergency was registered, and no room was reserved");

@@ -77,7 +77,10 @@ fn every_decision_is_recorded_in_the_hospitals_own_ids_and_with_no_content() {
             .contains("not a valid local ID")
     );
     assert_eq!(demo.audit(&["list"]).lines().count(), 9);
-    assert!(succeeds(&mut demo.command("general", &["audit", "list"])).contains("token"));
+    gp.get(&format!("Condition?patient={}", demo.patient("general", BOB)))
+        .is_refused(403, "token's patient");
+    let at_home = succeeds(&mut demo.command("general", &["audit", "list"]));
+    assert!(at_home.contains(" token ") && at_home.ends_with("the token's patient only"));
 
     // Outside the table of people, no row has an ID or anything from the record.
     let stored = ["psychiatric.db", "psychiatric.db-wal"]
@@ -89,6 +92,25 @@ fn every_decision_is_recorded_in_the_hospitals_own_ids_and_with_no_content() {
     }
     demo.sql(&format!("DELETE FROM audit WHERE record LIKE '%{b1}%'"));
     assert_eq!(demo.audit(&["verify"]), "8 records are whole");
+}
+
+#[test]
+fn a_national_number_in_an_id_or_a_role_is_not_recorded() {
+    let demo = Demo::on_either_database();
+    demo.put(resource("Condition", "of-999751405", &demo.b1(), json!({})));
+    assert_eq!(
+        demo.claiming(GP, json!({"purpose": "BTG", "reason": "x"})).ids("Condition").len(),
+        2
+    );
+    demo.consent(&format!("of-{ALICE}"), "active", json!({"type": "deny"}));
+    demo.gp().get("Condition");
+    demo.claiming(GP, json!({"role": ALICE})).get("Condition");
+    let all = demo.audit(&["list", "--json"]);
+    assert!(
+        all.contains(r#"["Condition","Condition/bipolar"]"#) && all.contains("of-[ID]"),
+        "{all}"
+    );
+    assert!(!all.replace('-', "").contains("999751405"));
 }
 
 #[test]

@@ -24,7 +24,8 @@ pub(crate) struct Session {
     pub(crate) last_used: Time,
     /// `None` if its purpose is not checked during use.
     pub(crate) validate_at: Option<Time>,
-    pub(crate) is_reviewed: bool,
+    /// As its purpose had it, for a replica that has other purposes. `None` if it is not reviewed.
+    pub(crate) review_after: Option<Time>,
     pub(crate) ending: Option<Ending>,
 }
 
