@@ -1,6 +1,7 @@
 //! Reading configuration files, strictly, and the secrets that they point at.
 
-use anyhow::{Context as _, Result, anyhow, bail};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use encoding_rs::Encoding;
 use figment::providers::{Env, Format, Toml};
 use figment::{Figment, Source};
 use serde::Deserialize;
@@ -26,8 +27,14 @@ pub(crate) fn from_file_and_environment<T: DeserializeOwned>(path: &Path) -> Res
 }
 
 fn extract<T: DeserializeOwned>(path: &Path, overrides: Figment) -> Result<T> {
-    // Read here first, for errors that name the cause.
-    read_text(path)?;
+    // Read here first, for errors that name the cause. Figment reads it again, and only as UTF-8.
+    let bytes = read_bytes(path)?;
+    as_text(&bytes, path)?;
+    ensure!(
+        str::from_utf8(&bytes).is_ok(),
+        "{} is not UTF-8 text; save it as UTF-8",
+        path.display()
+    );
     Figment::from(Toml::file_exact(path)).merge(overrides).extract().map_err(|error| {
         let key = error.path.join(".");
         let source = error.metadata.as_ref().and_then(|metadata| metadata.source.as_ref());
@@ -88,12 +95,13 @@ pub(crate) fn read_bytes(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
         .with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// A file's bytes as text, without its byte-order mark.
+/// A file's bytes as text, without its byte-order mark. They are UTF-8, unless that says UTF-16.
 pub(crate) fn as_text(bytes: &[u8], path: &Path) -> Result<Zeroizing<String>> {
-    match str::from_utf8(bytes) {
-        Ok(text) if !text.contains('\0') => {
-            Ok(Zeroizing::new(text.trim_start_matches('\u{feff}').to_owned()))
-        }
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((encoding_rs::UTF_8, 0));
+    match encoding
+        .decode_without_bom_handling_and_without_replacement(bytes.get(mark..).unwrap_or_default())
+    {
+        Some(text) if !text.contains('\0') => Ok(Zeroizing::new(text.into_owned())),
         _ => bail!("{} is not UTF-8 text; save it as UTF-8", path.display()),
     }
 }

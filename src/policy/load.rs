@@ -50,6 +50,11 @@ impl Rules {
         is_context: impl Fn(&str) -> bool,
     ) -> Result<Self, PolicyError> {
         let written: PolicySet = text.parse().map_err(|error| PolicyError::at(text, &error))?;
+        if written.is_empty() {
+            return Err(PolicyError::new(
+                "it has no policy, as when a copy has failed; to refuse everything, write a forbid",
+            ));
+        }
         if written.templates().next().is_some() {
             return Err(PolicyError::new(
                 "templates are not supported: nothing would fill their slots",

@@ -204,6 +204,7 @@ fn a_policy_that_could_silently_not_apply_is_refused_at_load() {
     let id = patient()[0].encode();
     for (text, message) in [
         ("\npermit(".to_owned(), "line 2"),
+        ("// nothing".into(), "it has no policy"),
         ("\n\nforbid(principal, action, resource) when { context.rol == \"x\" };".into(), "line 3"),
         ("permit(principal, action, resource);".into(), "needs @sections"),
         (

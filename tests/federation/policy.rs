@@ -33,6 +33,12 @@ fn broken_policies_or_purposes_fail_the_check_and_leave_the_last_good_set() {
     assert!(
         fails(check().args(["--policies", &demo.path("draft.cedar")])).contains("needs @sections")
     );
+    let utf16 =
+        "\u{feff}forbid (principal, action, resource);".encode_utf16().flat_map(u16::to_le_bytes);
+    std::fs::write(demo.path("draft.cedar"), Vec::from_iter(utf16)).unwrap();
+    assert!(
+        succeeds(check().args(["--policies", &demo.path("draft.cedar")])).starts_with("1 policies")
+    );
 }
 
 #[test]
