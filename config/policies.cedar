@@ -46,6 +46,12 @@ when {
   context.purposes.contains("ETREAT") && (context.facts.registered || context.facts.room_reserved)
 };
 
+@id("awake-credential")
+@sections("all")
+@only("awake")
+permit (principal is Practitioner, action == Action::"read", resource)
+when { context.facts.awake };
+
 @id("by-consent")
 @sections("all")
 @only("consent")

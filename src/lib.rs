@@ -16,6 +16,7 @@ mod protocol;
 mod config;
 mod convert;
 mod durable;
+mod plan;
 mod policy;
 
 mod fhir;

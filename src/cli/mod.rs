@@ -1,11 +1,14 @@
 //! The commands. Results go to standard output, and all else to standard error.
 
 mod audit;
+mod consent;
 mod convert;
 mod enrol;
+mod event;
 mod explain;
 mod id;
 mod keys;
+mod plan;
 mod policy;
 mod query;
 mod serve;
@@ -51,6 +54,13 @@ enum Command {
     /// Read, verify and review the audit trail
     #[command(subcommand)]
     Audit(audit::Command),
+    /// Keep sleepyhead credentials: consent that an event wakes
+    Consent(consent::Consent),
+    /// Send the events that wake and end them
+    #[command(subcommand)]
+    Event(event::Command),
+    /// Size a queue of events, as M/M/c/K
+    Plan(plan::Plan),
     /// Get an access token from your own IdP
     Token(query::Asking),
     /// Read a patient's record at another hospital
@@ -99,6 +109,9 @@ fn execute(command: Command) -> Result<()> {
         Command::Keys(command) => block_on(command.run()),
         Command::Policy(command) => block_on(command.run()),
         Command::Audit(command) => block_on(command.run()),
+        Command::Consent(consent) => block_on(consent.run()),
+        Command::Event(command) => block_on(command.run()),
+        Command::Plan(plan) => plan.run(),
         Command::Enrol(enrol) => block_on(enrol.run()),
         Command::Token(asking) => block_on(asking.print_token()),
         Command::Query(query) => block_on(query.run()),

@@ -168,7 +168,7 @@ impl Folder {
         }
     }
 
-    fn write(&self, name: &str, content: &str) -> Result<()> {
+    pub(super) fn write(&self, name: &str, content: &str) -> Result<()> {
         let path = self.path.join(name);
         fs::create_dir_all(path.parent().unwrap_or(&self.path))
             .with_context(|| format!("cannot write {}", path.display()))?;

@@ -1,5 +1,6 @@
 //! A whole federation on loopback: four contexts, a gateway and two small repositories.
 
+mod accident;
 mod folder;
 mod load;
 mod pki;
@@ -104,7 +105,7 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
         None => folder.data().map(Source::read_folder).transpose()?,
     };
 
-    let (mut others, mut contexts) = (Vec::new(), Map::new());
+    let (mut others, mut contexts, mut sip) = (Vec::new(), Map::new(), Map::new());
     for name in CONTEXTS {
         let path = folder.path().join(name).join("idp.toml");
         let config: idp::Config = from_file(&path)?;
@@ -119,6 +120,7 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
                 let (_, site) = tokio::sync::watch::channel(Site {
                     tls: None,
                     handler: repository::handler(url),
+                    sip: None,
                 });
                 others.push(Server::start(folder.listen(address).await?, site)?);
             }
@@ -132,10 +134,14 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
                 );
             }
         }
-        let listener = folder.listen(config.listen).await?;
-        others.push(Server::start(listener, watch::<Idp>(&path, from_file)?)?);
+        let (listener, site) =
+            (folder.listen(config.listen).await?, watch::<Idp>(&path, from_file)?);
+        sip.insert(name.into(), json!(site.borrow().sip));
+        others.push(Server::start(listener, site)?);
         contexts.insert(name.into(), about.into());
     }
+    // On new ports at each start, so that a second IdP can run from the same configuration.
+    folder.write("sip.json", &format!("{:#}\n", Value::Object(sip)))?;
     let gateway = start_gateway(&mut folder).await?;
     let ready = json!({
         "gateway": gateway_url(&gateway),

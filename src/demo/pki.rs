@@ -49,3 +49,11 @@ impl Authority {
         Ok((params.signed_by(&key, &self.0)?.pem(), key.serialize_pem()))
     }
 }
+
+/// A key for SAML, in a certificate of its own. It is RSA, since many SAML libraries know nothing else.
+pub(super) fn saml(name: &str) -> Result<Credential> {
+    let (key, mut params) =
+        (KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256)?, CertificateParams::default());
+    params.distinguished_name.push(DnType::CommonName, format!("{name} SAML"));
+    Ok((params.self_signed(&key)?.pem(), key.serialize_pem()))
+}

@@ -61,13 +61,8 @@ pub(super) fn of(hospital: &str) -> Source {
     resources.extend(if is_general {
         vec![
             practitioner(STRANGER),
-            of_patient(
-                "AllergyIntolerance",
-                "penicillin",
-                "patient",
-                "91936005",
-                "Allergy to penicillin",
-            ),
+            of_patient("AllergyIntolerance", "penicillin", "patient", "91936005", "Penicillin"),
+            of_patient("Condition", "wrist", "subject", "65966004", "Forearm fracture"),
             observation("creatinine", "2026-02-02", GP, ("2160-0", "Creatinine"), 0.9, "mg/dL"),
         ]
     } else {

@@ -6,9 +6,9 @@ use std::fmt::Write;
 use std::net::SocketAddr;
 use zeroize::Zeroizing;
 
-use super::HOSPITALS;
 use super::folder::embedded_url;
-use super::pki::{Authority, Credential};
+use super::pki::{self, Authority, Credential};
+use super::{CONTEXTS, HOSPITALS};
 use crate::idp::keys::Draft;
 use crate::policy::{SHIPPED_POLICIES, SHIPPED_PURPOSES, SHIPPED_SECTIONS};
 use crate::protocol::keys::{ExchangeKey, SigningKey};
@@ -83,6 +83,9 @@ gateways = ["gateway"]
         files.add(format!("{name}/purposes.toml"), SHIPPED_PURPOSES.to_owned());
         files.add(format!("{name}/sections.toml"), SHIPPED_SECTIONS.to_owned());
         files.add(format!("{name}/idp.toml"), idp_toml(name, listen, embedded.get(name))?);
+        if HOSPITALS.contains(&name) {
+            files.add_credential(&format!("{name}/saml"), pki::saml(name)?);
+        }
         files.add(format!("{name}/client.toml"), client_toml(name));
         files.add_credential(
             &format!("{name}/idp"),
@@ -134,11 +137,23 @@ sections = "sections.toml"
 [[client]]
 certificate_name = "ehr.{name}.example"
 rights = ["token", "enrol", "consent", "event", "desk", "decide"]
+
+[events]
+trusted_sources = {:?}
+sip_listen = "127.0.0.1:0"
 "#,
         tls("idp", "../ca.pem"),
+        Vec::from_iter(CONTEXTS.into_iter().filter(|other| *other != name)),
     );
     if let Some(address) = repository {
         write!(text, "\n[repository]\nurl = \"{}\"\n", embedded_url(*address))?;
+        text.push_str("\n[saml]\nkey = \"saml.key\"\ncertificate = \"saml.pem\"\n");
+        for other in HOSPITALS.into_iter().filter(|other| *other != name) {
+            write!(
+                text,
+                "\n[[saml.issuer]]\nentity_id = \"urn:example:{other}\"\ncertificate = \"../{other}/saml.pem\"\n"
+            )?;
+        }
         let hospitals =
             HOSPITALS.into_iter().filter(|other| *other != name).map(|other| (other, "*", "*"));
         for (context, role, purpose) in hospitals.chain([("ambulance", "paramedic", "ETREAT")]) {

@@ -22,7 +22,7 @@ use crate::protocol::messages::TokenRequest;
 
 const SEARCH: &str = "Observation?_count=2";
 
-fn say(line: impl std::fmt::Display) -> Result<()> {
+pub(super) fn say(line: impl std::fmt::Display) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }
 
@@ -67,20 +67,21 @@ pub(super) async fn tell(mut running: Running) -> Result<()> {
     let conditions = client.get(&client.url("psychiatric", "Condition"), &breaking).await?;
     say(format_args!("   {:20}  {}", "breaks the glass", subjects(&conditions)?))?;
     say(format_args!("   {:20}  {}", "and is flagged", flagged(&dir).await?))?;
+    super::accident::tell(&dir).await?;
     say("To try it yourself: crossward demo --serve --dir demo")
 }
 
-fn refusal(answer: Result<Vec<u8>>) -> Result<Refused> {
+pub(super) fn refusal(answer: Result<Vec<u8>>) -> Result<Refused> {
     answer.err().context("a request was answered that the story has refused")?.downcast()
 }
 
 /// What the resources of a Bundle are about.
-fn subjects(bundle: &[u8]) -> Result<String> {
+pub(super) fn subjects(bundle: &[u8]) -> Result<String> {
     let tree = Tree::parse(bundle, 128)?;
     let resources = tree.root().at_path("entry.resource").into_iter();
     let subjects: Vec<_> = resources
         .filter(|one| one.type_name() != "OperationOutcome")
-        .map(summary::subject)
+        .map(|one| one.at_path("code.text").pop().and_then(Node::value).unwrap_or_default())
         .collect();
     Ok(subjects.join(", "))
 }

@@ -89,6 +89,11 @@ impl Base {
         }
     }
 
+    /// The host and any port.
+    pub(crate) fn authority(&self) -> String {
+        self.to_string().split('/').nth(2).unwrap_or_default().into()
+    }
+
     pub(crate) fn path(&self) -> &str {
         &self.path
     }

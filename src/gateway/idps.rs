@@ -60,6 +60,7 @@ impl Idps {
             Cause::InvalidRequest
             | Cause::InvalidEnvelope
             | Cause::UnauthorizedClient
+            | Cause::NotFound
             | Cause::Conflict
             | Cause::Unavailable => return Err(unavailable(&problem)),
         };

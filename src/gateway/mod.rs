@@ -4,6 +4,7 @@
 mod answer;
 mod batch;
 mod config;
+mod events;
 mod everywhere;
 mod format;
 mod forward;
@@ -126,6 +127,6 @@ impl Role for Gateway {
     }
 
     fn site(self: &Arc<Self>) -> Result<Site> {
-        Ok(Site { tls: Some(self.config.tls.server()?), handler: stack::stack(self) })
+        Ok(Site { tls: Some(self.config.tls.server()?), handler: stack::stack(self), sip: None })
     }
 }

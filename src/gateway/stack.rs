@@ -10,8 +10,8 @@ use tower_http::decompression::RequestDecompressionLayer;
 
 use super::step::Step;
 use super::{
-    Gateway, answer, batch, everywhere, forward, identify, issue, jwks, metadata, notice, paging,
-    parse, pix, receive, release, resolve, route,
+    Gateway, answer, batch, events, everywhere, forward, identify, issue, jwks, metadata, notice,
+    paging, parse, pix, receive, release, resolve, route,
 };
 use crate::net::body::Body;
 use crate::net::serve::Handler;
@@ -56,6 +56,8 @@ pub(super) fn stack(gateway: &Arc<Gateway>) -> Handler {
         .layer(Step::new(gateway, notice::notice))
         // Below `identify`, so that no stranger's body is read.
         .layer(Step::new(gateway, receive::receive))
+        // Sealed events leave here, for the other IdP. All below is FHIR.
+        .layer(Step::new(gateway, events::events))
         // No header or byte of the client's goes past this.
         .layer(Step::new(gateway, route::route))
         .service(Step::boxed(spreading));

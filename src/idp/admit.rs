@@ -5,13 +5,14 @@ use futures_util::future::join;
 use super::Idp;
 use super::case::Case;
 use super::judge::{Judgement, Parties};
-use super::session::{Past, Sessions, Timing, lasting_needs};
+use super::past::{Past, Woken};
+use super::session::{Sessions, Timing, lasting_needs};
 use super::store::{Change, Ending, Kind, Outcome, Record, Session, StoreError, Who, in_time};
 use crate::fhir::request::{Action, Need};
 use crate::id::{self, GlobalId};
-use crate::policy::{Facts, Permit, Refusal};
+use crate::policy::{Permit, Refusal};
 use crate::protocol::Time;
-use crate::protocol::grant::Purpose;
+use crate::protocol::grant::{Purpose, Sleepyhead};
 use crate::protocol::messages::{Cause, Problem, REFUSED};
 
 pub(super) const ENDED: &str = "the usage session has ended, or never began";
@@ -67,12 +68,14 @@ pub(super) struct Admitted {
     pub(super) parties: Parties,
     pub(super) session: Option<Session>,
     pub(super) purpose: Purpose,
+    pub(super) sleepyhead: Sleepyhead,
 }
 
 /// A decision on its way to disk.
 struct Entering {
     record: Record,
     past: Past,
+    woken: Woken,
     occasion: Occasion,
     timing: Timing,
     needs: Vec<Need>,
@@ -106,6 +109,7 @@ impl Idp {
         let (recalled, parties) = join(recall, find).await;
         recalled?;
         let standing = past.standing(&case.terms, occasion.session(), now);
+        let woken = past.woken(&case.terms, &judge);
         let is_over = !occasion.is_request()
             && timing.has_sessions()
             && past.sessions.live(&case.terms, occasion.session(), now).is_none();
@@ -134,7 +138,7 @@ impl Idp {
                 Err(refusal) => return Ok(Err(refusal)),
             };
             let Judgement { verdict, consents } =
-                judge.judge(case, &parties, &standing, &mut Facts::default()).await?;
+                judge.judge(case, &parties, &standing, &mut woken.facts(&judge)).await?;
             record.consents = consents
                 .into_iter()
                 .map(|id| case.scrub_id(&id, &self.federation.systems))
@@ -153,6 +157,7 @@ impl Idp {
                 (record.sections, record.policies) =
                     (permit.sections.clone(), permit.rules.clone());
                 record.outcome = Some(Outcome::Permit);
+                record.credentials = woken.wakings.iter().map(|(id, _)| id.clone()).collect();
             }
             Ok(Err(refusal)) => record.cause = Some(refusal.cause.clone()),
             Err(problem) => record.cause = Some(problem.message.clone()),
@@ -160,6 +165,7 @@ impl Idp {
         let entering = Entering {
             record,
             past,
+            woken: woken.clone(),
             occasion,
             timing,
             needs: lasting_needs(&case.needs),
@@ -181,25 +187,29 @@ impl Idp {
             code: purpose.code.clone(),
             phases: purpose.phases().map(|phase| phase.name().into()).collect(),
             mechanisms: purpose.mechanism_names().map(Into::into).collect(),
-            validate_again: self.validate_again(session.as_ref(), now),
+            validate_again: self
+                .validate_again(session.as_ref(), now)
+                .min(woken.until().unwrap_or(Time::MAX)),
         };
-        Ok(Admitted { permit, parties, session, purpose })
+        Ok(Admitted { permit, parties, session, purpose, sleepyhead: woken.claim() })
     }
 
     /// Records a decision that has nothing to do with a session.
     pub(super) async fn record(
         &self,
-        (kind, requester): &(id::Kind, GlobalId),
+        requester: Option<(id::Kind, &GlobalId)>,
         patient: &GlobalId,
         mut record: Record,
     ) -> Result<(), StoreError> {
         let keyring = &self.directory.keyring;
-        let (requester, patient) =
-            (Who::new(keyring, *kind, requester), Who::new(keyring, id::Kind::Patient, patient));
+        let (requester, patient) = (
+            requester.map(|(kind, global)| Who::new(keyring, kind, global)),
+            Who::new(keyring, id::Kind::Patient, patient),
+        );
         let enter = self.store.write(|mut change| {
             Box::pin(async move {
                 (record.patient, record.requester) =
-                    (Some(change.handle(patient).await?), Some(change.handle(requester).await?));
+                    (Some(change.handle(patient).await?), change.handle_if(requester).await?);
                 change.append(&record).await.map(drop)
             })
         });
@@ -220,6 +230,12 @@ impl Entering {
         mut self,
         mut change: Change<'_>,
     ) -> Result<(Option<Outcome>, Option<Session>), StoreError> {
+        if self.record.outcome == Some(Outcome::Permit)
+            && self.woken.has_ended(change.read()).await?
+        {
+            (self.record.outcome, self.record.cause) =
+                (Some(Outcome::Refuse), Some("a waking ended while this was decided".into()));
+        }
         let (now, is_permit) = (self.record.time, self.record.outcome == Some(Outcome::Permit));
         let (patient, requester) = (
             change.handle(self.past.patient.clone()).await?,
@@ -244,6 +260,7 @@ impl Entering {
                     last_used: now,
                     validate_at: sessions.earliest_check(),
                     review_after: None,
+                    credentials: Default::default(),
                     ending: None,
                 })
             });
@@ -304,6 +321,7 @@ impl Entering {
         let pending = session.validate_at.filter(|_| !self.was_due);
         session.validate_at =
             self.timing.interval.map(|interval| pending.unwrap_or(Time::MAX).min(now + interval));
+        session.credentials.extend(self.record.credentials.iter().cloned());
         session.review_after = self.timing.review_after.or(session.review_after);
     }
 }

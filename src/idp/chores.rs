@@ -1,4 +1,5 @@
-//! What an IdP does unasked: validates and reviews sessions that are due, and copies out checkpoints.
+//! What an IdP does unasked: validates and reviews sessions that are due, ends wakings
+//! that have run out, and copies out checkpoints.
 //! Every replica does it, and each session is claimed by one.
 
 use futures_util::future::join_all;
@@ -44,6 +45,7 @@ impl Idp {
     /// Says how many sessions it dealt with.
     async fn tend_some(&self) -> Result<usize, Problem> {
         let now = now();
+        self.end_lapsed(now).await?;
         if !in_time(async { self.store.lease().await?.read().is_any_due(now).await }).await? {
             return Ok(0);
         }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use super::Binding;
 use super::keys::KeyringFile;
+use super::sleepyhead::{EventsConfig, SamlConfig};
 use super::store::{Location, Signer};
 use crate::config::{self, FilePath, LogLevel, positive, read_with};
 use crate::fhir::time::Clock;
@@ -61,6 +62,9 @@ pub(crate) struct Config {
     client: Vec<Client>,
     #[serde(default)]
     pub(super) believe: Vec<Belief>,
+    #[serde(default)]
+    pub(super) events: EventsConfig,
+    pub(super) saml: Option<SamlConfig>,
     #[serde(default)]
     pub(super) limits: Limits,
 }
@@ -252,6 +256,11 @@ impl Config {
         let client =
             self.client.iter().filter(is_peer).find(|client| client.rights.contains(&right))?;
         Some(&client.certificate_name)
+    }
+
+    /// Whether it believes a context for anything.
+    pub(super) fn hears(&self, context: &str) -> bool {
+        context == self.context || self.believe.iter().any(|belief| belief.context == context)
     }
 
     pub(super) fn believes(&self, context: &str, role: &str, purpose: &str) -> bool {

@@ -13,7 +13,7 @@ use crate::policy::care::AFTER_A_STAY;
 use crate::protocol::Time;
 use crate::protocol::envelope::{Access, Content, Enclosed, Practitioners};
 use crate::protocol::federation::Context;
-use crate::protocol::grant::{Grant, Proof, Sleepyhead};
+use crate::protocol::grant::{Grant, Proof};
 use crate::protocol::messages::{Cause, IssuedAccess, IssuedPractitioners, Problem};
 use crate::protocol::signed::Signed;
 
@@ -51,8 +51,13 @@ impl Idp {
         let case = case.checked()?;
         let admitted = self.admit(&case, occasion, call).await?;
         let proof = self.proof(&admitted, &caller.name, call)?;
-        let Admitted { permit, parties: Parties { patient, requester }, session, purpose } =
-            admitted;
+        let Admitted {
+            permit,
+            parties: Parties { patient, requester },
+            session,
+            purpose,
+            sleepyhead,
+        } = admitted;
 
         let practitioners: Vec<_> = named.iter().flatten().map(|person| &person.0).collect();
         let mut practitioners =
@@ -78,7 +83,7 @@ impl Idp {
                 purpose,
                 must_report: session.as_ref().is_some_and(|session| session.review_after.is_some()),
                 session: session.map(|session| session.id),
-                sleepyhead: Sleepyhead::None,
+                sleepyhead,
                 proof,
             },
         })
@@ -135,7 +140,7 @@ impl Idp {
         })
     }
 
-    fn open<C: Content>(
+    pub(super) fn open<C: Content>(
         &self,
         envelope: &str,
         gateway: &str,

@@ -12,6 +12,7 @@ mod issue;
 mod judge;
 pub(crate) mod keys;
 mod own;
+mod past;
 mod quota;
 mod records;
 mod resolve;
@@ -19,6 +20,7 @@ mod review;
 mod routes;
 mod scrub;
 mod session;
+mod sleepyhead;
 pub(crate) mod store;
 mod token;
 mod usage;
@@ -43,9 +45,10 @@ use config::unlisted;
 pub(crate) use directory::{Binding, Directory};
 pub(crate) use enrol::Skip;
 pub(crate) use judge::{Judge, Judgement};
+pub(crate) use past::Past;
 use quota::Quota;
 pub(crate) use scrub::scrub;
-pub(crate) use session::Past;
+use sleepyhead::Sleepyhead;
 use store::Store;
 
 pub(crate) struct Idp {
@@ -58,6 +61,7 @@ pub(crate) struct Idp {
     policies: Policies,
     quota: Arc<Quota>,
     store: Store,
+    sleepyhead: Sleepyhead,
 }
 
 impl Idp {
@@ -98,6 +102,13 @@ impl Idp {
         let policies = config.policies(&federation, &keyring)?;
         let directory = Directory::new(&config, keyring, federation.systems.clone())?;
 
+        let sleepyhead = Sleepyhead::new(
+            &config,
+            &federation,
+            &context,
+            before.map(|before| &before.sleepyhead),
+        )?;
+
         // Last, so that a configuration that is wrong leaves no database behind.
         config.tls.server()?;
         let (location, signing_key) = (config.database()?, signer.key.clone());
@@ -121,6 +132,7 @@ impl Idp {
             signing_key,
             policies,
             store,
+            sleepyhead,
         })
     }
 
@@ -138,9 +150,12 @@ impl Role for Idp {
     }
 
     fn site(self: &Arc<Self>) -> Result<Site> {
+        let (tls, sip) = (self.config.tls.server()?, self.sleepyhead.sip.as_ref());
+        sip.inspect(|sip| sip.hand_to(self, &tls));
         tokio::spawn(chores::run(Arc::downgrade(self)));
         Ok(Site {
-            tls: Some(self.config.tls.server()?),
+            tls: Some(tls),
+            sip: sip.map(|sip| sip.address),
             handler: Handler::new(routes::router(self.clone())),
         })
     }

@@ -83,7 +83,7 @@ impl Idp {
                 terms,
                 ..Record::default()
             };
-            self.record(&(token.sub_kind, requester.clone()), &patient, call.stamp(record)).await?;
+            self.record(Some((token.sub_kind, &requester)), &patient, call.stamp(record)).await?;
         }
         let access = Access {
             named: named?,

@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Idp;
 use super::records::failed;
 use super::store::{Entry, Filter, Kind, Outcome, Record, Session, StoreError};
+use crate::fhir::coverage::Coverage;
 use crate::fhir::tree::Tree;
+use crate::policy::Fact;
 use crate::policy::care::When;
 use crate::policy::purpose::{Mechanism, Phase, Purpose};
 use crate::policy::review::{History, facts_for};
@@ -91,7 +93,7 @@ impl Idp {
 
         let (judge, case) = (self.judge(now), self.case_of(session).await?);
         let parties = judge.parties(&case).await?;
-        let facts = judge
+        let mut facts = judge
             .facts(
                 &case,
                 &parties,
@@ -99,6 +101,10 @@ impl Idp {
                 When::Within(session.started - LATE_ENTRY..now + 1),
             )
             .await?;
+        facts.known.insert(
+            Fact::Awake,
+            if session.credentials.is_empty() { Coverage::NOTHING } else { Coverage::All },
+        );
         let outside =
             match purpose.mechanisms(Phase::After).any(|mechanism| mechanism == Mechanism::Data) {
                 true => self.outside(purpose, &released).await?,

@@ -40,6 +40,7 @@ pub(super) fn router(idp: Arc<Idp>) -> Router {
         .route(ISSUE, post(issue))
         .route(USAGE, post(usage))
         .route(XACML, post(decide))
+        .merge(super::sleepyhead::router())
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
         .layer(middleware::from_fn(trace))
@@ -100,6 +101,10 @@ async fn issue(
             vec![Need { action: Action::Read, resource_type: None }],
             Occasion::Asked(session),
         ),
+        Issue::Event { envelope, caller } => {
+            idp.receive_event(&envelope, &caller, &call).await?;
+            return Ok(Json(serde_json::Map::new()).into_response());
+        }
         Issue::Practitioners { envelope } => {
             return Ok(Json(idp.issue_practitioners(&envelope, &call.via, call.now).await?)
                 .into_response());
@@ -131,7 +136,7 @@ async fn decide(
 }
 
 /// The clock is read once the body has come, so that a slow body cannot hold a decision in the past.
-fn call(via: &str, extensions: &Extensions) -> impl FnOnce() -> Call + use<> {
+pub(super) fn call(via: &str, extensions: &Extensions) -> impl FnOnce() -> Call + use<> {
     let (via, request_id) = (via.to_owned(), extensions.get().copied().unwrap_or_default());
     move || Call { via, request_id, now: now() }
 }
@@ -168,7 +173,7 @@ impl Idp {
         Ok(&gateway.ok_or_else(stranger)?.name)
     }
 
-    fn own_client(&self, peer: &Peer, right: Right) -> Result<&str, Problem> {
+    pub(super) fn own_client(&self, peer: &Peer, right: Right) -> Result<&str, Problem> {
         let client = self.config.client_with(peer, right).filter(|_| self.is_own(peer));
         client.ok_or_else(|| {
             Cause::UnauthorizedClient
@@ -189,7 +194,7 @@ impl<S: Sync> FromRequestParts<S> for Peer {
     }
 }
 
-async fn content(request: Request) -> Result<Zeroizing<Vec<u8>>, Problem> {
+pub(super) async fn content(request: Request) -> Result<Zeroizing<Vec<u8>>, Problem> {
     let read = body::read(request.into_body(), MAX_BODY, Duration::from_secs(10)).await;
     read.map(Zeroizing::new).map_err(|error| match error {
         BodyError::TooLarge(_) => Cause::TooLarge.because(error),
@@ -198,7 +203,7 @@ async fn content(request: Request) -> Result<Zeroizing<Vec<u8>>, Problem> {
 }
 
 /// A JSON body. Unlike axum's own extractor, it never quotes what it could not read.
-struct Message<T>(T);
+pub(super) struct Message<T>(pub(super) T);
 
 impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Message<T> {
     type Rejection = Problem;
@@ -230,6 +235,7 @@ impl IntoResponse for Problem {
             Cause::InvalidRequest | Cause::InvalidEnvelope => StatusCode::BAD_REQUEST,
             Cause::InvalidToken => StatusCode::UNAUTHORIZED,
             Cause::UnauthorizedClient | Cause::Refused => StatusCode::FORBIDDEN,
+            Cause::NotFound => StatusCode::NOT_FOUND,
             Cause::Conflict => StatusCode::CONFLICT,
             Cause::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Cause::TooMany => StatusCode::TOO_MANY_REQUESTS,
@@ -238,7 +244,8 @@ impl IntoResponse for Problem {
             Cause::RepositoryTimeout => StatusCode::GATEWAY_TIMEOUT,
         };
         tracing::info!(status = status.as_u16(), cause = %self.message, "refused");
-        (status, Json(self)).into_response()
+        let retry = self.may_pass().then_some([(header::RETRY_AFTER, "1")]);
+        (status, retry, Json(self)).into_response()
     }
 }
 

@@ -1,10 +1,7 @@
 //! The life of a usage session: which one a request joins, when it is checked, and when it is next due.
 
-use super::case::Case;
-use super::store::{Ending, Handle, Reader, Session, StoreError, Terms, Who};
+use super::store::{Ending, Handle, Reader, Session, StoreError, Terms};
 use crate::fhir::request::{Action, Need};
-use crate::id::{Keyring, Kind};
-use crate::policy::Standing;
 use crate::policy::purpose::{Phase, Purpose};
 use crate::protocol::Time;
 
@@ -69,56 +66,9 @@ impl Timing {
     }
 }
 
-/// What the database has on the two people of a case.
-pub(crate) struct Past {
-    pub(super) patient: Who,
-    pub(super) requester: Who,
-    pub(super) sessions: Sessions,
-    suspended: Vec<String>,
-}
-
-/// Their sessions under one purpose.
+/// Two people's sessions under one purpose.
 #[derive(Default)]
 pub(super) struct Sessions(Vec<Session>);
-
-impl Past {
-    pub(crate) fn blank(case: &Case, keyring: &Keyring) -> Self {
-        Self {
-            patient: Who::new(keyring, Kind::Patient, &case.patient),
-            requester: Who::new(keyring, case.requester.0, &case.requester.1),
-            sessions: Sessions::default(),
-            suspended: Vec::new(),
-        }
-    }
-
-    pub(crate) async fn read(
-        &mut self,
-        mut reader: Reader<'_>,
-        purpose: &str,
-    ) -> Result<(), StoreError> {
-        let (patient, requester) =
-            (reader.find(&mut self.patient).await?, reader.find(&mut self.requester).await?);
-        if let Some(requester) = &requester {
-            self.suspended = reader.suspended(requester).await?;
-        }
-        if let Some((patient, requester)) = patient.zip(requester) {
-            self.sessions = Sessions::read(reader, &patient, &requester, purpose).await?;
-        }
-        Ok(())
-    }
-
-    /// `wanted` is the session that the case is about, if it says.
-    pub(crate) fn standing(&self, terms: &Terms, wanted: Option<&str>, now: Time) -> Standing {
-        let validate_at = match self.sessions.live(terms, wanted, now) {
-            Some(session) => session.validate_at,
-            None => self.sessions.earliest_check(),
-        };
-        Standing {
-            suspended: self.suspended.clone(),
-            is_due: validate_at.is_some_and(|at| at <= now),
-        }
-    }
-}
 
 impl Sessions {
     pub(super) async fn read(

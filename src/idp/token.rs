@@ -41,7 +41,7 @@ impl Idp {
                     (Some(Outcome::Refuse), Some(refusal.cause.clone()))
             }
         }
-        self.record(&case.requester, &case.patient, record).await?;
+        self.record(Some((kind, &case.requester.1)), &case.patient, record).await?;
         verdict
             .map_err(|_| Cause::Refused.because("this hospital's policy forbids such a token"))?;
 

@@ -35,6 +35,8 @@ pub(crate) type Handler = BoxCloneSyncService<Request<Body>, Response<Body>, Inf
 pub(crate) struct Site {
     pub(crate) tls: Option<Arc<ServerConfig>>,
     pub(crate) handler: Handler,
+    /// Where it also listens, for SIP.
+    pub(crate) sip: Option<SocketAddr>,
 }
 
 /// A running server. Dropping it stops it too.

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::purpose::{CLINICAL, Check, Mechanism, Phase, Purpose};
-use super::rules::Denial;
+use super::rules::{Denial, Rule};
 use super::{Fact, Facts, Missing, Policies, Question};
 use crate::fhir::coverage::Coverage;
 use crate::fhir::request::{Action, Need};
@@ -221,6 +221,12 @@ impl Deciding<'_> {
         })
     }
 
+    /// A rule for whatever is awake opens just that.
+    fn sections_of(&self, rule: &Rule) -> BTreeSet<String> {
+        let is_for_woken = rule.only == Some(Fact::Awake) && rule.sections.contains(ALL);
+        if is_for_woken { &self.facts.woken } else { &rule.sections }.clone()
+    }
+
     fn by_policy(&self, needs: &[Need]) -> Result<Permit, Stop> {
         let mut so_far = None::<Permit>;
         for need in needs {
@@ -229,7 +235,7 @@ impl Deciding<'_> {
             let (rules, coverage) =
                 ruling.map_err(|denial| Refusal::by(denial, need.action.name()))?;
             let sections: BTreeSet<_> =
-                rules.iter().flat_map(|rule| rule.sections.clone()).collect();
+                rules.iter().flat_map(|rule| self.sections_of(rule)).collect();
             let permit = so_far.get_or_insert_with(|| Permit {
                 actions: Vec::new(),
                 sections: sections.clone(),

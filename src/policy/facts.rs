@@ -1,4 +1,4 @@
-//! What the repository says of a requester and a patient, as far as it has been asked.
+//! What the repository and the IdP's credentials say of a requester and a patient, as far as it has been asked.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,10 +15,11 @@ pub(crate) enum Fact {
     Consent,
     Registered,
     RoomReserved,
+    Awake,
 }
 
 impl Fact {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 9] = [
         Self::RegisteredGp,
         Self::Treating,
         Self::Referred,
@@ -27,6 +28,7 @@ impl Fact {
         Self::Consent,
         Self::Registered,
         Self::RoomReserved,
+        Self::Awake,
     ];
 
     /// As policies name it.
@@ -40,6 +42,7 @@ impl Fact {
             Self::Consent => "consent",
             Self::Registered => "registered",
             Self::RoomReserved => "room_reserved",
+            Self::Awake => "awake",
         }
     }
 
@@ -52,6 +55,7 @@ impl Fact {
             Mechanism::Consent => Some(Self::Consent),
             Mechanism::Treatment => Some(Self::Registered),
             Mechanism::Room => Some(Self::RoomReserved),
+            Mechanism::Credential => Some(Self::Awake),
             Mechanism::Role | Mechanism::Action | Mechanism::Data | Mechanism::NextStep => None,
         }
     }
@@ -63,6 +67,8 @@ pub(crate) struct Facts {
     pub(crate) known: BTreeMap<Fact, Coverage>,
     /// What the patient has denied. It is read with [`Fact::Consent`].
     pub(crate) denied: Coverage,
+    /// The names of the sections of which [`Fact::Awake`] holds.
+    pub(crate) woken: BTreeSet<String>,
 }
 
 /// The facts that a decision still needs.
@@ -70,7 +76,7 @@ pub(crate) type Missing = BTreeSet<Fact>;
 
 impl Default for Facts {
     fn default() -> Self {
-        Self { known: BTreeMap::new(), denied: Coverage::NOTHING }
+        Self { known: BTreeMap::new(), denied: Coverage::NOTHING, woken: BTreeSet::new() }
     }
 }
 

@@ -8,6 +8,7 @@ pub(crate) mod purpose;
 pub(crate) mod review;
 mod rules;
 mod sections;
+pub(crate) mod sleepyhead;
 #[cfg(test)]
 mod tests;
 

@@ -14,7 +14,7 @@ pub(crate) struct History {
     pub(crate) outside: BTreeSet<String>,
     /// The purposes for which anyone has been let into the patient's record since it began.
     pub(crate) later: BTreeSet<String>,
-    /// Whether there was a registration, or a reserved room, between its start and the review.
+    /// Whether there was a registration, a reserved room or a waking, between its start and the review.
     pub(crate) facts: Facts,
 }
 
@@ -65,6 +65,7 @@ impl Policies {
             }
             Mechanism::Treatment if is_lacking => "no such treatment was registered".into(),
             Mechanism::Room if is_lacking => "no room was reserved".into(),
+            Mechanism::Credential if is_lacking => "no credential was awake".into(),
             Mechanism::NextStep
                 if !purpose.next_steps.is_empty() && !history.later.iter().any(is_next) =>
             {

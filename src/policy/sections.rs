@@ -33,6 +33,10 @@ impl Sections {
         name == ALL || self.0.contains_key(name)
     }
 
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str).chain([ALL])
+    }
+
     pub(crate) fn coverage(&self, names: &BTreeSet<String>) -> Coverage {
         if names.contains(ALL) {
             return Coverage::All;

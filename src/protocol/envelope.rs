@@ -17,7 +17,6 @@ use super::keys::{self, ExchangeKey, ExchangePublicKey};
 use super::{CLOCK_SKEW, Time};
 use crate::id::{GlobalId, Kind};
 
-const LIFETIME: Time = 30;
 const SALT_LEN: usize = 32;
 
 /// The longest name, department and reason, in bytes, that the padding has room for.
@@ -39,6 +38,7 @@ pub(crate) enum EnvelopeError {
 /// What one type of envelope holds.
 pub(crate) trait Content: Serialize + DeserializeOwned {
     const TYPE: &'static str;
+    const LIFETIME: Time = 30;
 
     /// The length to pad to. It may depend only on what the gateway knows already.
     fn padded_len(&self) -> usize;
@@ -135,7 +135,7 @@ impl Sealer {
             buffer.resize(length, b' ');
             serde_json::to_writer(
                 buffer.as_mut_slice(),
-                &Plain { expires: now + LIFETIME, gateway, content },
+                &Plain { expires: now + C::LIFETIME, gateway, content },
             )
             .ok()?;
             cipher.encrypt_in_place(&Nonce::default(), b"", &mut *buffer).ok()?;
@@ -172,7 +172,7 @@ impl Sealer {
             (plain.gateway == gateway).then_some((plain, sender))
         };
         let (plain, sender) = open().ok_or(EnvelopeError::Unreadable)?;
-        let is_fresh = now < plain.expires && plain.expires <= now + LIFETIME + CLOCK_SKEW;
+        let is_fresh = now < plain.expires && plain.expires <= now + C::LIFETIME + CLOCK_SKEW;
         if is_fresh { Ok((plain.content, sender)) } else { Err(EnvelopeError::Stale) }
     }
 }

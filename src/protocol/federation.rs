@@ -136,6 +136,10 @@ impl Federation {
         self.contexts.iter()
     }
 
+    pub(crate) fn gateways(&self) -> impl Iterator<Item = &GatewayEntry> {
+        self.gateways.iter()
+    }
+
     pub(crate) fn gateway(&self, name: &str) -> Option<&GatewayEntry> {
         self.gateways.iter().find(|gateway| gateway.name == name)
     }

@@ -1,6 +1,7 @@
 //! What the target's IdP allows for one request.
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 use super::Time;
 use super::signed::Signed;
@@ -37,6 +38,15 @@ pub(crate) struct Purpose {
 #[serde(tag = "state", rename_all = "lowercase")]
 pub(crate) enum Sleepyhead {
     None,
+    /// The patient has a credential, and it is not awake for this request.
+    Dormant,
+    /// `event` is its type. With several credentials awake, the sections are those of them all.
+    Awake {
+        credential: String,
+        event: String,
+        event_id: String,
+        sections: BTreeSet<String>,
+    },
 }
 
 /// That this IdP gave this gateway a grant for this caller. It names no person.

@@ -10,6 +10,7 @@ use crate::fhir::reference::{Handle, Identifier};
 use crate::fhir::request::{Named, Need};
 use crate::fhir::rewrite::PatientAtTarget;
 use crate::id::{CallerId, Kind, Person, TargetId};
+use crate::policy::sleepyhead::{Credential, Event};
 
 pub(crate) const TOKEN: &str = "/v1/token";
 pub(crate) const ENROL: &str = "/v1/enrol";
@@ -17,6 +18,9 @@ pub(crate) const KEYS: &str = "/v1/keys";
 pub(crate) const RESOLVE: &str = "/v1/resolve";
 pub(crate) const ISSUE: &str = "/v1/issue";
 pub(crate) const USAGE: &str = "/v1/usage";
+pub(crate) const CREDENTIALS: &str = "/v1/credentials";
+pub(crate) const EVENTS: &str = "/v1/events";
+pub(crate) const SAML: &str = "/v1/saml";
 pub(crate) const XACML: &str = "/v1/xacml";
 
 /// Names one request in every party's log.
@@ -136,6 +140,11 @@ pub(crate) enum Issue {
         #[serde(default)]
         consulted_types: Vec<String>,
     },
+    Event {
+        envelope: String,
+        /// The context whose certificate the gateway saw.
+        caller: String,
+    },
     /// Decides a usage session again, this one if any is named, and begins none.
     Usage {
         envelope: String,
@@ -180,6 +189,26 @@ pub(crate) struct UsageGoesOn {
     pub(crate) coverage: Option<Coverage>,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CredentialView {
+    pub(crate) id: String,
+    /// `dormant`, `awake`, `expired` or `revoked`.
+    pub(crate) state: String,
+    pub(crate) added: String,
+    pub(crate) credential: Credential<CallerId>,
+    pub(crate) waking: Option<WakingView>,
+    /// What in it has no effect as things are.
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct WakingView {
+    pub(crate) event: Event,
+    pub(crate) practitioner: Option<CallerId>,
+    pub(crate) sections: BTreeSet<String>,
+    pub(crate) until: Option<String>,
+}
+
 /// The keys that one replica has loaded.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct LoadedKeys {
@@ -210,7 +239,8 @@ pub(crate) enum Cause {
     /// The certificate may not use this route.
     UnauthorizedClient,
     Refused,
-    /// The repository's records contradict each other, or keep changing.
+    NotFound,
+    /// What is stored contradicts the request or itself, or keeps changing.
     Conflict,
     TooLarge,
     TooMany,
@@ -219,6 +249,19 @@ pub(crate) enum Cause {
     /// Also any cause that a later release adds.
     #[serde(other)]
     Unavailable,
+}
+
+impl Problem {
+    /// Whether the same request may succeed in a moment.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(
+            self.error,
+            Cause::TooMany
+                | Cause::RepositoryFailed
+                | Cause::RepositoryTimeout
+                | Cause::Unavailable
+        )
+    }
 }
 
 impl Cause {

@@ -2,15 +2,19 @@
 
 pub(crate) mod claims;
 pub(crate) mod envelope;
+pub(crate) mod event;
 pub(crate) mod federation;
 pub(crate) mod grant;
 pub(crate) mod keys;
 pub(crate) mod messages;
 pub(crate) mod page;
+pub(crate) mod saml;
 pub(crate) mod signed;
+pub(crate) mod sip;
 pub(crate) mod token;
 pub(crate) mod usage;
 pub(crate) mod xacml;
+mod xml;
 
 /// Seconds since 1970.
 pub(crate) type Time = i64;

@@ -135,7 +135,10 @@ fn an_emergency_that_never_existed_suspends_until_an_officer_clears_it() {
         "an emergency that was admitted, and signed off late, was one"
     );
     let finding = &demo.await_audited("review", "finding", 1)[0];
-    assert_eq!(finding["cause"], "no emergency was registered, and no room was reserved");
+    assert_eq!(
+        finding["cause"],
+        "no emergency was registered, and no room was reserved, and no credential was awake"
+    );
     assert_eq!(
         (&finding["resources"], &finding["suspends"]),
         (&json!(["Condition/bipolar"]), &json!(true))
@@ -261,5 +264,9 @@ fn nothing_is_released_that_cannot_be_reported() {
         );
         overriding.through(&gateway).get(path).is_refused(503, "unavailable");
     }
-    assert!(Caller { target: "all", ..overriding.through(&gateway) }.ids("Condition").is_empty());
+    assert_eq!(
+        Caller { target: "all", ..overriding.through(&gateway) }.ids("Condition"),
+        ["wrist"],
+        "general's alone"
+    );
 }

@@ -28,6 +28,11 @@ fn the_demo_tells_its_story_in_one_screen() {
         ("claims an emergency", "403"),
         ("breaks the glass", "Bipolar"),
         ("flagged", "Dr. Sam Stranger"),
+        ("no event yet", "403"),
+        ("sprained ankle", "only ambulance: Penicillin"),
+        ("broken femur", "Creatinine"),
+        ("admission", "only general"),
+        ("closed", "403"),
     ] {
         assert!(story.lines().any(|line| line.contains(step) && line.contains(outcome)), "{step}");
     }

@@ -49,7 +49,10 @@ fn the_caller_is_told_what_it_holds_the_data_for_and_can_ask_whether_that_goes_o
 
     // Only a context that has given something is named.
     let everywhere = Caller { target: "all", ..gp.clone() };
-    assert_eq!(notice(&demo, &everywhere.get("Condition"))["sources"], told["sources"]);
+    assert_eq!(
+        notice(&demo, &everywhere.get("Condition?code=13746004"))["sources"],
+        told["sources"]
+    );
     assert_eq!(items(&notice(&demo, &everywhere.get("Observation"))["sources"]).len(), 2);
     assert_eq!(everywhere.get("Procedure").header("crossward-usage"), "");
 
@@ -80,7 +83,10 @@ fn a_session_that_fails_at_its_interval_is_ended_and_cannot_be_begun_anew() {
     let failed = wait_for("the end", || {
         demo.audited("list", "validation").into_iter().find(|record| record["outcome"] == "refuse")
     });
-    assert_eq!(failed["cause"], "the check `treatment or room` of ETREAT fails during use");
+    assert_eq!(
+        failed["cause"],
+        "the check `treatment or room or credential` of ETREAT fails during use"
+    );
     gp.get(&next).is_refused(403, "refused");
     demo.claiming(GP, json!({"purpose": "ETREAT", "role": "nurse", "department": "x"}))
         .get("Observation")

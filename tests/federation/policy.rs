@@ -76,7 +76,11 @@ fn explain_says_why_and_records_nothing() {
     );
     for (npi, more, cause) in [
         (STRANGER, &[][..], "no policy permits `read`"),
-        (GP, &["--purpose", "ETREAT"], "the check `treatment or room` of ETREAT fails before use"),
+        (
+            GP,
+            &["--purpose", "ETREAT"],
+            "the check `treatment or room or credential` of ETREAT fails before use",
+        ),
         (GP, &["--role", "clerk"], "the role does not fit the purpose TREAT"),
         (
             GP,

@@ -138,7 +138,7 @@ impl Event<'_> {
         let user = self.entry.requester.as_ref().map(|id| {
             json!({
                 "type": concept("v3-ParticipationType", "IRCP"),
-                "role": [concept(ROLE_SYSTEM, &terms.role)],
+                "role": [(!terms.role.is_empty()).then(|| concept(ROLE_SYSTEM, &terms.role))],
                 "who": self.person(id),
                 "name": terms.name,
                 "requestor": self.record.officer.is_none(),
@@ -169,6 +169,15 @@ impl Event<'_> {
                 Vec::from_iter(record.actions.iter().map(|action| action.name())).join(" "),
             ),
             detail("types", list(&record.types)),
+            detail("credentials", list(&record.credentials)),
+            detail(
+                "event",
+                record
+                    .event
+                    .as_ref()
+                    .map(|event| format!("{} {}", event.kind, event.id))
+                    .unwrap_or_default(),
+            ),
             detail("session", record.session.clone().unwrap_or_default()),
         ];
         let patient = self.entry.patient.iter().map(|id| {

@@ -8,7 +8,7 @@ use super::{Trail, balp};
 use crate::fhir::time::instant;
 use crate::idp::store::Entry;
 
-const COLUMNS: [&str; 23] = [
+const COLUMNS: [&str; 25] = [
     "seq",
     "time",
     "kind",
@@ -32,6 +32,8 @@ const COLUMNS: [&str; 23] = [
     "request_id",
     "via",
     "officer",
+    "credentials",
+    "event",
 ];
 /// The table's, with their widths. The note at its end is a reason or a cause.
 const TABLE: [(&str, usize); 11] = [
@@ -84,6 +86,11 @@ pub(super) fn cell(record: &Value, name: &str) -> String {
     match record.get(name) {
         None | Some(Value::Null) => String::new(),
         Some(Value::Array(all)) => all.iter().map(plain).collect::<Vec<_>>().join(" "),
+        // An event.
+        Some(event @ Value::Object(_)) => ["type", "severity", "responder", "id"]
+            .map(|name| cell(event, name))
+            .join(" ")
+            .replace("   ", " "),
         Some(one) => plain(one),
     }
 }
@@ -133,7 +140,8 @@ impl<'t> Output<'t> {
         self.count += 1;
         match self.format {
             Format::Table => {
-                let notes = ["reason", "cause", "resources"].map(|name| cell(&record, name));
+                let notes =
+                    ["event", "reason", "cause", "resources"].map(|name| cell(&record, name));
                 let notes: Vec<_> = notes.into_iter().filter(|note| !note.is_empty()).collect();
                 self.row(|name| cell(&record, name), &notes.join(" | "))?;
             }

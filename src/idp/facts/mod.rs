@@ -76,7 +76,8 @@ impl Inquiry<'_> {
                     || self.chart.stay_until(&self.affiliation).await?.is_some()
             }
             Fact::Origin => return self.origin().await,
-            Fact::Consent => false,
+            // Neither is read here.
+            Fact::Consent | Fact::Awake => false,
         };
         Ok(if holds { Coverage::All } else { Coverage::NOTHING })
     }

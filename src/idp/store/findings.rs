@@ -24,7 +24,7 @@ impl Reader<'_> {
         Ok(open)
     }
 
-    async fn entry(&mut self, seq: i64) -> Stored<Option<Entry>> {
+    pub(super) async fn entry(&mut self, seq: i64) -> Stored<Option<Entry>> {
         let found = self.entries(&Filter::default(), seq.saturating_sub(1), 1).await?.pop();
         Ok(found.filter(|entry| entry.seq == seq))
     }

@@ -3,6 +3,7 @@
 //! It never holds a global ID or another context's ID, and only [`people`] holds a local one.
 
 mod chain;
+mod credentials;
 mod findings;
 mod location;
 mod people;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 
 use crate::protocol::messages::{Cause, Problem};
 pub(crate) use chain::Signer;
+pub(crate) use credentials::Kept;
 pub(crate) use location::Location;
 pub(crate) use people::{Handle, Who};
 pub(crate) use record::{Entry, Kind, Outcome, Record, Terms};

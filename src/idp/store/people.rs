@@ -120,6 +120,13 @@ fn unsealed() -> StoreError {
 }
 
 impl Change<'_> {
+    pub(crate) async fn handle_if(&mut self, who: Option<Who>) -> Stored<Option<Handle>> {
+        match who {
+            Some(who) => self.handle(who).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
     /// The person's handle, which is made if they have none.
     pub(crate) async fn handle(&mut self, mut who: Who) -> Stored<Handle> {
         if let Some(handle) = self.read().find(&mut who).await? {

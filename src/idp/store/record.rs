@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 
 use super::Handle;
 use crate::fhir::request::Action;
+use crate::policy::sleepyhead::Event;
 use crate::protocol::Time;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +26,15 @@ pub(crate) enum Kind {
     Review,
     Finding,
     Cleared,
+    /// A sleepyhead credential was added, or revoked.
+    Credential,
+    Revoked,
+    /// An event arrived, or was relayed.
+    Event,
+    Waking,
+    Ending,
+    /// A SAML assertion of a credential was asked for.
+    Assertion,
     /// The chain went on from an end that no listed key had signed.
     UnsignedEnd,
 }
@@ -87,6 +97,14 @@ pub(crate) struct Record {
     /// The ids of the Consents that had a say.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) consents: BTreeSet<String>,
+    /// The ids of the credentials that it is about, or that were awake for it.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) credentials: BTreeSet<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) event: Option<Event>,
+    /// The event, as its source signed it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) statement: Option<String>,
     /// Each as `Type/id`, or as its type alone where the id is a person's.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) resources: BTreeSet<String>,
@@ -101,6 +119,17 @@ pub(crate) struct Record {
     /// What stood for a signature on the chain's end, as it was found.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) checkpoint: Option<String>,
+}
+
+impl Record {
+    pub(crate) fn of_event(event: &Event) -> Self {
+        let terms = Terms {
+            caller: event.source.clone(),
+            purpose: event.purpose.clone().unwrap_or_default(),
+            ..Terms::default()
+        };
+        Self { kind: Kind::Event, terms, event: Some(event.clone()), ..Self::default() }
+    }
 }
 
 /// A record as it is read back, with its people's local IDs of today.

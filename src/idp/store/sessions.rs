@@ -1,6 +1,7 @@
 //! Usage sessions, as rows. `idp::session` has their life.
 
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 use super::{Change, Handle, Kind, Reader, Record, Stored, Terms};
 use crate::fhir::request::Need;
@@ -26,6 +27,9 @@ pub(crate) struct Session {
     pub(crate) validate_at: Option<Time>,
     /// As its purpose had it, for a replica that has other purposes. `None` if it is not reviewed.
     pub(crate) review_after: Option<Time>,
+    /// The ids of the credentials that have been awake for it. It ends when a waking of one does.
+    #[serde(default)]
+    pub(crate) credentials: BTreeSet<String>,
     pub(crate) ending: Option<Ending>,
 }
 
@@ -98,6 +102,30 @@ impl Change<'_> {
             .bind(serde_json::to_string(session)?),
         };
         statement.execute(&mut *self.connection).await?;
+        Ok(())
+    }
+
+    /// Ends these of a patient's sessions. Each stays due when it was.
+    pub(super) async fn fail_sessions(
+        &mut self,
+        patient: &Handle,
+        is_one: impl Fn(&Session) -> bool,
+    ) -> Stored<()> {
+        let select = sqlx::query_scalar("SELECT content FROM usage_session WHERE patient = $1")
+            .bind(&patient.0);
+        for session in parsed(select.fetch_all(&mut *self.connection).await?)?
+            .into_iter()
+            .filter(|one| one.ending.is_none() && is_one(one))
+        {
+            let content = serde_json::to_string(&Session {
+                ending: Some(Ending::Failed),
+                ..session.clone()
+            })?;
+            let update = sqlx::query("UPDATE usage_session SET content = $1 WHERE id = $2")
+                .bind(content)
+                .bind(session.id);
+            update.execute(&mut *self.connection).await?;
+        }
         Ok(())
     }
 

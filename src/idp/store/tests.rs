@@ -315,6 +315,20 @@ async fn a_finding_suspends_until_it_is_cleared() {
 }
 
 #[tokio::test]
+async fn a_database_of_format_1_is_migrated_whole() {
+    let fixture = Fixture::new().await;
+    let (_, [_, fifth]) = fixture.filled().await;
+    run(&fixture.location, "DROP TABLE credential; DROP TABLE event; UPDATE head SET format = 1")
+        .await;
+    let refused =
+        Store::open_existing(fixture.location.clone(), fixture.signer()).await.err().unwrap();
+    assert!(format!("{refused:#}").contains("start this release's IdP once"));
+    let store = fixture.open().await;
+    assert_eq!(fixture.verify(&store, &[&fifth]).await, Ok(5));
+    assert!(store.lease().await.unwrap().read().credentials_after("").await.unwrap().is_empty());
+}
+
+#[tokio::test]
 async fn a_database_of_another_context_or_a_later_release_is_left_alone() {
     let fixture = Fixture::new().await;
     assert!(

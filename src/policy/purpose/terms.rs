@@ -1,7 +1,7 @@
 //! The words in which a purpose is described: phases, mechanisms and lengths of time.
 
 use jiff::{Span, SpanRelativeTo};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,17 +41,19 @@ pub(crate) enum Mechanism {
     Consent,
     Treatment,
     Room,
+    Credential,
     NextStep,
 }
 
 impl Mechanism {
-    pub(super) const ALL: [Self; 7] = [
+    pub(super) const ALL: [Self; 8] = [
         Self::Role,
         Self::Action,
         Self::Data,
         Self::Consent,
         Self::Treatment,
         Self::Room,
+        Self::Credential,
         Self::NextStep,
     ];
 
@@ -63,6 +65,7 @@ impl Mechanism {
             Self::Consent => "consent",
             Self::Treatment => "treatment",
             Self::Room => "room",
+            Self::Credential => "credential",
             Self::NextStep => "next-step",
         }
     }
@@ -109,8 +112,8 @@ impl fmt::Display for Check {
 }
 
 /// A length of time, written `30m`, `2 days` or `PT30M`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub(crate) struct Seconds(pub(crate) i64);
 
 impl TryFrom<String> for Seconds {
@@ -127,6 +130,13 @@ impl TryFrom<String> for Seconds {
                 "`{text}` is not a length of time of up to ten years, such as 90s, 30m, 12h or 2d"
             )
         })
+    }
+}
+
+impl From<Seconds> for String {
+    fn from(seconds: Seconds) -> Self {
+        let (count, unit) = seconds.in_units();
+        format!("{count}{unit}")
     }
 }
 

@@ -206,8 +206,8 @@ pub(crate) fn merge(
             let (checks, time) = tuples.get(&phase).cloned().unwrap_or_default();
             *purpose.entry(phase.name()).or_insert(Item::None) =
                 value(Array::from_iter(checks.iter().map(Check::to_string)));
-            if let Some((key, (count, unit))) = phase.time_key().zip(time.map(Seconds::in_units)) {
-                *purpose.entry(key).or_insert(Item::None) = value(format!("{count}{unit}"));
+            if let Some((key, time)) = phase.time_key().zip(time) {
+                *purpose.entry(key).or_insert(Item::None) = value(String::from(time));
             }
         }
         let used: Vec<_> =

@@ -47,6 +47,13 @@ impl Demo {
         (self.process, self.ready) = serve(&self.dir, &[]);
     }
 
+    /// The same, after `kill -9`.
+    pub(crate) fn crash(&mut self) {
+        self.process.kill();
+        std::fs::remove_file(self.path("ready.json")).unwrap();
+        (self.process, self.ready) = serve(&self.dir, &[]);
+    }
+
     pub(crate) fn path(&self, name: &str) -> String {
         self.dir.path().join(name).display().to_string()
     }

@@ -4,6 +4,7 @@ mod caller;
 mod care;
 mod demo;
 mod process;
+mod sleepyhead;
 mod tap;
 
 use serde_json::{Value, json};
@@ -13,6 +14,7 @@ pub(crate) use caller::{Answer, Caller};
 pub(crate) use care::{DAY, at, concept};
 pub(crate) use demo::{Demo, Replica};
 pub(crate) use process::{Process, crossward, fails, succeeds};
+pub(crate) use sleepyhead::accident;
 pub(crate) use tap::{Reply, Seen, Tap};
 
 pub(crate) const SSN: &str = "http://hl7.org/fhir/sid/us-ssn";

@@ -72,6 +72,11 @@ impl Process {
         succeeds(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.id())]));
     }
 
+    pub(crate) fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
     /// Sends SIGTERM, and expects a clean end.
     pub(crate) fn stop(&mut self) {
         self.signal("TERM");
@@ -81,8 +86,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.kill();
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
