@@ -7,8 +7,8 @@ use crate::fhir::request::Action;
 use crate::fhir::time::Clock;
 use crate::fhir::tree::Tree;
 use crate::fhir::url::Address;
+use crate::policy::purpose::{Purposes, xml};
 use crate::protocol::xacml::Asked;
-use crate::purpose::{Purposes, xml};
 
 const SHIPPED: &str = include_str!("../../config/purposes.toml");
 
@@ -24,7 +24,8 @@ pub fn consent(data: &[u8]) {
         is_elsewhere: &|actor| actor["reference"] == "you",
         speaks_for_patient: &|performer| performer["reference"] == "patient",
     };
-    let ((all, _), (first, _)) = (asking.word_of(&consents), asking.word_of(&consents[..consents.len().min(1)]));
+    let ((all, _), (first, _)) =
+        (asking.word_of(&consents), asking.word_of(&consents[..consents.len().min(1)]));
     let home = Address { base: "https://up.test".parse().unwrap(), aliases: Vec::new() };
     for type_name in ["Condition", "Observation"] {
         let text = json!({"resourceType": type_name, "id": "1", "code": {"coding": [{"system": "s", "code": "c"}]}}).to_string();

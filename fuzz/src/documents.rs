@@ -4,12 +4,12 @@ use serde_json::Value;
 use std::collections::{BTreeSet, HashMap};
 
 use crate::fhir::bundle::Splitter;
+use crate::fhir::coverage::Coverage;
 use crate::fhir::media::Format;
 use crate::fhir::patch::Patch;
 use crate::fhir::reference::Handle;
 use crate::fhir::request::Content;
 use crate::fhir::rewrite::{Crossing, PatientAtTarget, restore};
-use crate::fhir::coverage::Coverage;
 use crate::fhir::tree::{Edits, Node, Tree};
 use crate::fhir::url::Address;
 use crate::fixtures::*;

@@ -12,15 +12,20 @@ mod fhir;
 #[allow(dead_code, unused_imports, reason = "the targets use part of it")]
 #[path = "../../src/id/mod.rs"]
 mod id;
-#[allow(dead_code, reason = "the targets use part of it")]
+#[allow(dead_code, unused_imports, reason = "the targets use part of it")]
 #[path = "../../src/protocol/mod.rs"]
 mod protocol;
+/// Less Cedar, which is slow to build.
 #[allow(dead_code, unused_imports, reason = "the targets use part of it")]
-#[path = "../../src/policy/purpose/mod.rs"]
-mod purpose;
+#[path = "../../src/policy"]
+mod policy {
+    pub(crate) mod purpose;
+    pub(crate) mod sleepyhead;
+}
 
 mod decisions;
 mod documents;
+mod events;
 mod files;
 mod fixtures;
 mod ids;
@@ -30,6 +35,7 @@ mod second;
 
 pub use decisions::{consent, purposes, xacml};
 pub use documents::{bundle_windows, json_rewriter, patch, xml_rewriter};
+pub use events::{saml, sip};
 pub use files::table;
 pub use ids::{id_differential, id_forgery, id_round_trip, keyring, normalisation};
 pub use requests::request;

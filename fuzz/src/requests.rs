@@ -44,6 +44,7 @@ pub fn request(data: &[u8]) {
             }
             Listing::History(_) | Listing::Everything => (search.url(&names, &[]), None),
         },
+        Interaction::Usage(_) => return,
         Interaction::Write(_) | Interaction::Identify => panic!("a read has become something else"),
     };
     // A URL is at most 64 KiB, and the gateway refuses a longer one when it tries to send it.
