@@ -19,3 +19,9 @@ pub(crate) mod time;
 pub(crate) mod tree;
 pub(crate) mod url;
 pub(crate) mod value;
+
+/// As `str::split_once`, which is slow to start on short texts.
+fn split_at_byte(text: &str, separator: u8) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|byte| byte == separator)?;
+    Some((text.get(..at)?, text.get(at + 1..)?))
+}

@@ -93,6 +93,21 @@ pub(crate) fn is_local_id(text: &str) -> bool {
 
 /// Reads a reference that stands in the repository at `home`.
 pub(crate) fn parse<'a>(reference: &'a str, home: &Address) -> Literal<'a> {
+    // The usual form needs none of the work below.
+    let is_in_id = |byte: u8| byte.is_ascii_alphanumeric() | (byte == b'-');
+    if let Some((name, id)) = super::split_at_byte(reference, b'/')
+        && !id.is_empty()
+        && id.bytes().fold(true, |all, byte| all & is_in_id(byte))
+        && let Some(found) = schema::resource(name)
+    {
+        let handle = Some(Handle::Id(id.into()));
+        return Literal::Resource(Pointer {
+            type_name: found.name,
+            handle,
+            version: None,
+            is_absolute: false,
+        });
+    }
     let reference = reference.trim();
     if let Some(id) = reference.strip_prefix('#') {
         return Literal::Contained(id);

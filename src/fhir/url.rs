@@ -89,6 +89,14 @@ impl Base {
         }
     }
 
+    pub(crate) fn host(&self) -> &str {
+        &self.host
+    }
+
+    pub(crate) fn port(&self) -> u16 {
+        self.port
+    }
+
     /// The host and any port.
     pub(crate) fn authority(&self) -> String {
         self.to_string().split('/').nth(2).unwrap_or_default().into()
@@ -96,6 +104,11 @@ impl Base {
 
     pub(crate) fn path(&self) -> &str {
         &self.path
+    }
+
+    pub(crate) fn host_begins(&self, text: &[u8]) -> bool {
+        text.get(..self.host.len())
+            .is_some_and(|start| start.eq_ignore_ascii_case(self.host.as_bytes()))
     }
 
     /// What follows the origin, if `url` begins with this one's, however it is spelled.
@@ -198,7 +211,11 @@ pub(crate) fn legalise(url: &str) -> Cow<'_, str> {
 }
 
 pub(crate) fn segment(text: &str) -> Cow<'_, str> {
-    utf8_percent_encode(text, SEGMENT).into()
+    match text.bytes().fold(true, |all, byte| all & (byte.is_ascii_alphanumeric() | (byte == b'-')))
+    {
+        true => text.into(),
+        false => utf8_percent_encode(text, SEGMENT).into(),
+    }
 }
 
 pub(crate) fn decode(text: &str) -> Option<Cow<'_, str>> {

@@ -54,6 +54,10 @@ impl Splitter {
         Self { window_bytes, resource_bytes, buffer: Vec::new(), is_first: true, scanner: None }
     }
 
+    pub(crate) fn reserve(&mut self, bytes: usize) {
+        self.buffer.reserve(bytes);
+    }
+
     /// Takes more of the body, and gives a window if one is full.
     pub(crate) fn push(&mut self, chunk: &[u8]) -> Result<Option<Window>, Malformed> {
         self.buffer.extend_from_slice(chunk);

@@ -27,7 +27,19 @@ struct Entry {
 
 /// IDs by their first few characters.
 #[derive(Default)]
-pub(super) struct Known(HashMap<[u8; KEY_LEN], Vec<Entry>>);
+pub(super) struct Known {
+    entries: HashMap<[u8; KEY_LEN], Vec<Entry>>,
+    /// One bit for each key, by its hash. Empty while there is no key.
+    sieve: Vec<u64>,
+}
+
+const SIEVE_WORDS: usize = 256;
+
+/// The word and the bit of a key in the sieve. Case does not matter to it.
+fn place(key: u32) -> (usize, u64) {
+    let hash = (key | 0x2020_2020).wrapping_mul(0x9e37_79b1) >> 18;
+    (hash as usize / 64, 1 << (hash % 64))
+}
 
 fn is_separator(byte: u8) -> bool {
     matches!(byte, b'-' | b' ' | b'.')
@@ -73,10 +85,27 @@ impl Known {
         };
         let rarity = rarity.min(at_most);
         let Some(key) = key(&spelling) else { return };
-        let entries = self.0.entry(key).or_default();
+        let (word, bit) = place(u32::from_be_bytes(key));
+        self.sieve.resize(SIEVE_WORDS, 0);
+        self.sieve.get_mut(word).into_iter().for_each(|word| *word |= bit);
+        let entries = self.entries.entry(key).or_default();
         if entries.iter().all(|entry| entry.spelling != spelling) {
             entries.push(Entry { spelling, rarity, replacement: replacement.to_owned() });
         }
+    }
+
+    fn may_have(&self, key: u32) -> bool {
+        let (word, bit) = place(key);
+        self.sieve.get(word).is_some_and(|word| word & bit != 0)
+    }
+
+    /// False if no ID begins anywhere in the text.
+    pub(super) fn may_be_in(&self, text: &[u8]) -> bool {
+        let mut last = 0_u32;
+        text.iter().filter(|byte| !is_separator(**byte)).any(|byte| {
+            last = last << 8 | u32::from(*byte);
+            self.may_have(last)
+        })
     }
 
     /// The length and replacement of the longest ID that `text` begins with.
@@ -85,7 +114,8 @@ impl Known {
         text: &[u8],
         least: impl Fn() -> Rarity,
     ) -> Option<(usize, &str)> {
-        let entries = self.0.get(&key(text)?)?.iter();
+        let key = key(text).filter(|key| self.may_have(u32::from_be_bytes(*key)))?;
+        let entries = self.entries.get(&key)?.iter();
         let matches = entries.filter_map(|entry| Some((entry.length_in(text)?, entry)));
         let (length, entry) = matches
             .filter(|(_, entry)| entry.rarity >= least())

@@ -1,7 +1,7 @@
 //! Words that say whose number follows them.
 
-/// After these, any number is a person's.
-const DEFINITE: &[&str] = &["mrn", "ssn", "npi"];
+/// After these, any number is a person's. The sieve counts on their having three letters.
+pub(super) const DEFINITE: &[&str] = &["mrn", "ssn", "npi"];
 /// After these, a number is a person's if it is one that we know.
 const LIKELY: &[&str] = &["id", "identifier", "pid", "patientid", "record", "chart", "patient"];
 /// These may stand between a label and its number.

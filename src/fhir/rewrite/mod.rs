@@ -15,6 +15,7 @@ mod outbound;
 mod people;
 mod restore;
 mod results;
+mod sieve;
 mod survey;
 #[cfg(test)]
 mod tests;

@@ -2,10 +2,12 @@
 
 use regex::Regex;
 use serde_json::{Value, json};
+use std::borrow::Cow;
 use std::sync::LazyLock;
 
 use super::known::{Known, is_counted};
 use super::people::{Form, People, Who, is_personal};
+use super::sieve::Seen;
 use super::survey::Survey;
 use super::text::{MASK, Prose, Scrubber};
 use super::{Crossing, narrative};
@@ -26,6 +28,7 @@ pub(crate) struct Rewriter<'a, 't> {
     crossing: &'a Crossing,
     people: People<'a, 't>,
     scrubber: Scrubber<'a>,
+    plain: Seen<'t>,
 }
 
 impl Crossing {
@@ -57,7 +60,12 @@ impl Crossing {
                 }
             }
         }
-        Rewriter { crossing: self, people: People::new(self), scrubber: Scrubber::new(self, known) }
+        Rewriter {
+            crossing: self,
+            people: People::new(self),
+            scrubber: Scrubber::new(self, known),
+            plain: Seen::default(),
+        }
     }
 }
 
@@ -89,12 +97,7 @@ impl<'t> Rewriter<'_, 't> {
             }
             who => self.person(&who)?.id.as_str().to_owned(),
         };
-        Some(format!(
-            "{}/{}/{}",
-            self.crossing.public_base,
-            resource.type_name(),
-            url::segment(&id)
-        ))
+        Some([&self.crossing.public_base, resource.type_name(), &url::segment(&id)].join("/"))
     }
 
     /// Whether it is the resource of a person who cannot be named to the caller.
@@ -120,7 +123,7 @@ impl<'t> Rewriter<'_, 't> {
             prose = self.apply_rule(node, prose, edits);
         }
         // In XML, a primitive that is given a new value keeps its extensions.
-        if !edits.settles(node) || node.holds().is_primitive() {
+        if !node.is_leaf() && (!edits.settles(node) || node.holds().is_primitive()) {
             node.children().for_each(|child| self.visit(child, prose, edits));
         }
     }
@@ -147,12 +150,12 @@ impl<'t> Rewriter<'_, 't> {
                 mask(node, edits)
             }
             // A user's id in some other system, which may be their NPI.
-            Holds::Text if node.name() == "altId" => edits.remove(node),
+            Holds::Text if node.is_named("altId") => edits.remove(node),
             // An audited query is encoded text, and may name anyone.
             Holds::Base64 if node.name() == "query" => edits.remove(node),
             Holds::Xhtml => self.value(node, prose, edits),
-            Holds::Text if node.name() == "reference" => self.value(node, Prose::Url, edits),
-            Holds::Code if node.name() == "id" => self.value(node, Prose::Url, edits),
+            Holds::Text if node.is_named("reference") => self.value(node, Prose::Url, edits),
+            Holds::Code if node.is_named("id") => self.value(node, Prose::Url, edits),
             Holds::Text if node.element().is_none() => self.value(node, prose, edits),
             Holds::Text => self.value(node, Prose::Free, edits),
             Holds::Url if names_a_definition(node) => self.value(node, Prose::Code, edits),
@@ -167,11 +170,13 @@ impl<'t> Rewriter<'_, 't> {
         coding.text("system").is_some_and(|system| self.crossing.systems.get(&system).is_some())
     }
 
-    fn value(&self, node: Node<'_>, prose: Prose, edits: &mut Edits) {
-        match node.value().and_then(|text| self.scrubber.scrub(&text, prose)) {
-            Some(_) if node.is_literal() => edits.remove(node),
-            Some(text) => edits.replace(node, text),
-            None => {}
+    fn value(&self, node: Node<'t>, prose: Prose, edits: &mut Edits) {
+        let Some(text) = node.value().filter(|text| !self.plain.has(text, prose)) else { return };
+        match (self.scrubber.scrub(&text, prose), text) {
+            (Some(_), _) if node.is_literal() => edits.remove(node),
+            (Some(new), _) => edits.replace(node, new),
+            (None, Cow::Borrowed(text)) => self.plain.add(text, prose),
+            (None, Cow::Owned(_)) => {}
         }
     }
 
@@ -289,13 +294,13 @@ impl<'t> Rewriter<'_, 't> {
         edits.set(
             node,
             "reference",
-            format!("{base}{type_name}/{}{version}", url::segment(person.id.as_str())),
+            [&base, type_name, "/", &url::segment(person.id.as_str()), &version].concat(),
         );
     }
 
     /// The name in a reference to a person, without any number that was written into it.
     fn display(&self, reference: Node<'_>, who: &Who) -> Option<String> {
-        let display = reference.text("display").filter(|_| *who != Who::Nobody)?;
+        let display = (*who != Who::Nobody).then(|| reference.text("display")).flatten()?;
         let ends_reference = |literal: std::borrow::Cow<'_, str>| {
             literal.split('/').any(|segment| segment == display)
         };
@@ -308,6 +313,9 @@ impl<'t> Rewriter<'_, 't> {
         }
         let scrubbed =
             self.scrubber.scrub(&display, Prose::Personal).unwrap_or(display.into_owned());
+        if scrubbed.bytes().filter(u8::is_ascii_digit).count() < 5 {
+            return Some(scrubbed);
+        }
         let is_callers = |word: &str| {
             let people = self
                 .crossing

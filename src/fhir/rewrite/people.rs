@@ -239,12 +239,12 @@ impl<'a, 't> People<'a, 't> {
         literal: &str,
         is_absolute: bool,
     ) -> Option<String> {
-        let unversioned = literal.split("/_history/").next()?;
+        let unversioned = || literal.split("/_history/").next().unwrap_or(literal);
         if is_absolute {
             (self.crossing.repository.after(literal).is_none() && is_in_stored_bundle(node))
-                .then(|| unversioned.to_owned())
+                .then(|| unversioned().to_owned())
         } else {
-            Some(format!("{}/{unversioned}", self.foreign_base(node)?))
+            self.foreign_base(node).map(|base| format!("{base}/{}", unversioned()))
         }
     }
 

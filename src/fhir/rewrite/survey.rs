@@ -39,9 +39,12 @@ impl Crossing {
                 Holds::Identifier if people.is_persons_number(node) => {
                     survey.others.extend(Identifier::of(node).map(Handle::Identifier));
                 }
-                Holds::Text | Holds::Url | Holds::Xhtml if node.name() != "reference" => {
+                Holds::Text | Holds::Url | Holds::Xhtml if !node.is_named("reference") => {
                     let text = node.value().unwrap_or_default();
-                    if text.contains("Practitioner") || text.contains(['|', '%']) {
+                    let mut signs = memchr::memchr3_iter(b'P', b'|', b'%', text.as_bytes());
+                    let is_mention =
+                        |rest: &str| !rest.starts_with('P') || rest.starts_with("Practitioner");
+                    if signs.any(|at| text.get(at..).is_some_and(is_mention)) {
                         mentions.scrub(&text, Prose::Url);
                     }
                 }

@@ -9,6 +9,7 @@ use super::escapes::Unescaped;
 use super::known::{Known, Rarity};
 use super::labels::{Label, label_ending};
 use super::people::{People, Who};
+use super::sieve;
 use crate::fhir::reference::{Handle, Identifier, is_local_id};
 use crate::fhir::{schema, url};
 use crate::id::{CallerId, Kind, LocalId, Person};
@@ -66,6 +67,22 @@ impl<'a> Scrubber<'a> {
 
     /// The text with what `put` makes of each stretch that must go and of its replacement.
     pub(super) fn splice(
+        &self,
+        text: &str,
+        prose: Prose,
+        put: impl Fn(&str, &str) -> String,
+    ) -> Option<String> {
+        if sieve::is_plain(text, prose, self.crossing, &self.known) {
+            debug_assert!(
+                self.search(text, prose, put).is_none(),
+                "the sieve has let an ID through"
+            );
+            return None;
+        }
+        self.search(text, prose, put)
+    }
+
+    fn search(
         &self,
         text: &str,
         prose: Prose,

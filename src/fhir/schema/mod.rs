@@ -4,7 +4,7 @@
 //! person from one that cannot.
 
 use rustc_hash::FxHashMap;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 static TYPES: LazyLock<FxHashMap<&str, Type>> = LazyLock::new(|| load(include_str!("r4.txt")));
 
@@ -25,6 +25,8 @@ pub(crate) struct Element {
     /// Its place among its siblings, which XML must keep.
     pub(crate) order: usize,
     flags: &'static str,
+    repeats: bool,
+    of_type: OnceLock<Option<&'static Type>>,
     pub(crate) targets: Targets,
 }
 
@@ -94,7 +96,14 @@ impl Type {
 
 impl Element {
     pub(crate) fn repeats(&self) -> bool {
-        self.flags.contains('*')
+        self.repeats
+    }
+
+    /// The type whose elements it has.
+    pub(crate) fn of_type(&self) -> Option<&'static Type> {
+        *self.of_type.get_or_init(|| {
+            named(if self.holds.is_primitive() { "Element" } else { self.type_name })
+        })
     }
 
     pub(crate) fn in_summary(&self) -> bool {
@@ -148,7 +157,7 @@ impl Targets {
 
     /// The type, if just one is allowed.
     pub(crate) fn only(self) -> Option<&'static str> {
-        (!self.is_any() && !self.0.contains(',')).then_some(self.0)
+        (!self.is_any() && !self.0.bytes().any(|byte| byte == b',')).then_some(self.0)
     }
 }
 
@@ -194,7 +203,16 @@ fn load(table: &'static str) -> FxHashMap<&'static str, Type> {
                 let targets = Targets(fourth);
                 built.elements.insert(
                     name,
-                    Element { name, type_name: second, holds, order, flags: third, targets },
+                    Element {
+                        name,
+                        type_name: second,
+                        holds,
+                        order,
+                        flags: third,
+                        repeats: third.contains('*'),
+                        of_type: OnceLock::new(),
+                        targets,
+                    },
                 );
             }
         }

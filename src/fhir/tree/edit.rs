@@ -1,19 +1,29 @@
 //! Changes to a document, recorded in terms of elements and not of bytes.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use serde_json::Value;
 
+use super::json_read::ends_plain;
 use super::{Node, Shape};
 use crate::fhir::schema::Element;
 
 /// The changes to one [`super::Tree`]. New content is given in FHIR's JSON form.
 #[derive(Default)]
 pub(crate) struct Edits {
-    /// `None` removes the element.
-    changes: FxHashMap<u32, Option<String>>,
+    /// For each slot, what has become of it.
+    marks: Vec<Mark>,
+    replacements: Vec<String>,
     additions: FxHashMap<u32, Vec<(&'static str, String)>>,
-    /// Slots with a change somewhere inside.
-    touched: FxHashSet<u32>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Mark {
+    is_settled: bool,
+    /// Whether there is a change somewhere inside.
+    is_touched: bool,
+    has_additions: bool,
+    /// Its place among the replacements, counted from 1. A settled element with none is removed.
+    replacement: u32,
 }
 
 impl Edits {
@@ -23,7 +33,7 @@ impl Edits {
     }
 
     pub(crate) fn replace(&mut self, node: Node<'_>, content: impl Into<Value>) {
-        self.replace_text(node, content.into().to_string());
+        self.replace_text(node, json(content.into()));
     }
 
     /// Like [`Self::replace`], with JSON text, whose decimals stay as they are written.
@@ -33,17 +43,19 @@ impl Edits {
 
     /// Adds an element, after any others of its name.
     pub(crate) fn add(&mut self, parent: Node<'_>, name: &'static str, content: impl Into<Value>) {
-        self.add_text(parent, name, content.into().to_string());
+        self.add_text(parent, name, json(content.into()));
     }
 
     /// Like [`Self::add`], with JSON text.
     pub(crate) fn add_text(&mut self, parent: Node<'_>, name: &'static str, content: String) {
         let list = parent
             .members()
-            .find(|member| member.name() == name && member.slot().shape == Shape::Array);
+            .find(|member| member.is_named(name) && member.slot().shape == Shape::Array);
         let host = list.unwrap_or(parent);
         self.additions.entry(host.at).or_default().push((name, content));
-        self.touched.insert(host.at);
+        if let Some(mark) = self.mark_mut(host) {
+            (mark.is_touched, mark.has_additions) = (true, true);
+        }
         self.touch(host);
     }
 
@@ -73,17 +85,36 @@ impl Edits {
 
     /// Whether the element has been removed or replaced, so that its content no longer matters.
     pub(crate) fn settles(&self, node: Node<'_>) -> bool {
-        self.changes.contains_key(&node.at)
+        self.mark(node).is_settled
+    }
+
+    fn mark(&self, node: Node<'_>) -> Mark {
+        self.marks.get(node.at as usize).copied().unwrap_or_default()
+    }
+
+    fn mark_mut(&mut self, node: Node<'_>) -> Option<&mut Mark> {
+        if self.marks.len() <= node.at as usize {
+            self.marks
+                .resize((node.at as usize + 1024).min(node.tree.slots.len()), Mark::default());
+        }
+        self.marks.get_mut(node.at as usize)
     }
 
     fn change(&mut self, node: Node<'_>, content: Option<String>) {
-        self.changes.insert(node.at, content);
+        let replacement = content.map_or(0, |content| {
+            self.replacements.push(content);
+            self.replacements.len() as u32
+        });
+        if let Some(mark) = self.mark_mut(node) {
+            (mark.is_settled, mark.replacement) = (true, replacement);
+        }
         self.touch(node);
     }
 
     fn touch(&mut self, node: Node<'_>) {
         for outer in node.enclosing() {
-            if !self.touched.insert(outer.at) {
+            if self.mark_mut(outer).is_none_or(|mark| std::mem::replace(&mut mark.is_touched, true))
+            {
                 break;
             }
         }
@@ -91,30 +122,43 @@ impl Edits {
 
     /// Whether nothing is left of the element.
     pub(crate) fn removes(&self, node: Node<'_>) -> bool {
-        match self.changes.get(&node.at) {
-            Some(content) => content.is_none(),
-            None => {
-                let mut content = node
-                    .members()
-                    .filter(|member| !matches!(member.slot().shape, Shape::Close | Shape::Comment));
-                self.touches(node)
-                    && self.added(node).is_empty()
-                    && content.all(|member| self.removes(member))
-            }
+        let mark = self.mark(node);
+        if mark.is_settled {
+            return mark.replacement == 0;
         }
+        let content = || {
+            node.members()
+                .filter(|member| !matches!(member.slot().shape, Shape::Close | Shape::Comment))
+        };
+        mark.is_touched
+            && self.added(node).is_empty()
+            && content().all(|member| self.removes(member))
     }
 
     /// The JSON text that takes the element's place.
     pub(crate) fn replacement(&self, node: Node<'_>) -> Option<&str> {
-        self.changes.get(&node.at)?.as_deref()
+        Some(self.replacements.get(self.mark(node).replacement.checked_sub(1)? as usize)?)
     }
 
     /// Whether something inside the element has changed.
     pub(crate) fn touches(&self, node: Node<'_>) -> bool {
-        self.touched.contains(&node.at)
+        self.mark(node).is_touched
     }
 
     pub(super) fn added(&self, node: Node<'_>) -> &[(&'static str, String)] {
-        self.additions.get(&node.at).map_or(&[], Vec::as_slice)
+        self.mark(node)
+            .has_additions
+            .then(|| self.additions.get(&node.at))
+            .flatten()
+            .map_or(&[], Vec::as_slice)
+    }
+}
+
+fn json(value: Value) -> String {
+    match value {
+        Value::String(text) if !text.bytes().fold(false, |any, byte| any | ends_plain(byte)) => {
+            ["\"", &text, "\""].concat()
+        }
+        other => other.to_string(),
     }
 }

@@ -19,6 +19,7 @@ use std::borrow::Cow;
 
 use super::media::Format;
 use super::schema::{Element, Holds, Type};
+use super::split_at_byte;
 pub(crate) use edit::Edits;
 pub(crate) use to_xml::DECLARATION as XML_DECLARATION;
 
@@ -91,6 +92,7 @@ enum Shape {
 struct Slot {
     shape: Shape,
     name_is_decoded: bool,
+    holds: Holds,
     name: Span,
     /// Where it starts, its name included.
     start: u32,
@@ -176,7 +178,7 @@ impl<'s> Tree<'s> {
     /// The document with `edits` made.
     pub(crate) fn write(&self, edits: &Edits) -> String {
         let whole = self.root().slot().value;
-        let mut out = String::with_capacity(self.source.len() + 256);
+        let mut out = String::with_capacity(self.source.len() + self.source.len() / 8 + 256);
         out.push_str(
             Span::new(0, whole.start as usize).of(self.source).trim_start_matches('\u{feff}'),
         );
@@ -238,14 +240,12 @@ impl<'t> Node<'t> {
 
     /// What it holds. An element that R4 does not know is judged by its looks.
     pub(crate) fn holds(self) -> Holds {
-        match (self.element(), self.slot().of_type) {
-            (Some(element), _) => element.holds,
-            _ if self.slot().shape != Shape::Object || self.value().is_some() => Holds::Text,
-            _ if self.at == 0 || self.child("resourceType").is_some() => Holds::Resource,
-            (None, Some(guessed)) if guessed.name == "Reference" => Holds::Reference,
-            (None, Some(guessed)) if guessed.name == "Identifier" => Holds::Identifier,
-            _ => Holds::Structure,
-        }
+        self.slot().holds
+    }
+
+    pub(crate) fn is_named(self, name: &str) -> bool {
+        let Slot { shape, name: own, .. } = *self.slot();
+        ((own.end - own.start) as usize == name.len() || shape == Shape::Tag) && self.name() == name
     }
 
     /// The name of its type, such as `Patient` or `Bundle.entry`. Empty if R4 has none such.
@@ -276,6 +276,11 @@ impl<'t> Node<'t> {
         self.slot().shape == Shape::Literal
     }
 
+    /// Whether there is nothing inside it.
+    pub(crate) fn is_leaf(self) -> bool {
+        self.slot().after == self.at + 1
+    }
+
     /// Whether it is an item of a JSON array.
     pub(crate) fn is_listed(self) -> bool {
         self.enclosing().next().is_some_and(|outer| outer.slot().shape == Shape::Array)
@@ -291,13 +296,21 @@ impl<'t> Node<'t> {
     }
 
     pub(crate) fn all(self, name: &str) -> impl Iterator<Item = Self> {
-        self.children().filter(move |child| child.name() == name)
+        let named = self.members().filter(move |member| member.is_named(name));
+        named.flat_map(|member| {
+            // An array's items, or else the member itself.
+            let end = member.slot().after;
+            let from = move |at: u32| {
+                (at..end).map(|at| member.to(at)).find(|node| node.slot().shape.is_element())
+            };
+            std::iter::successors(from(member.at), move |item| from(item.slot().after))
+        })
     }
 
     pub(crate) fn child(self, name: &str) -> Option<Self> {
         let member = self
             .members()
-            .find(|member| member.name() == name && member.slot().shape != Shape::Value)?;
+            .find(|member| member.is_named(name) && member.slot().shape != Shape::Value)?;
         if member.slot().shape == Shape::Array { member.children().next() } else { Some(member) }
     }
 
@@ -308,9 +321,16 @@ impl<'t> Node<'t> {
 
     /// Every element at a dotted path such as `participant.actor`.
     pub(crate) fn at_path(self, path: &str) -> Vec<Self> {
-        let step =
-            |nodes: Vec<Self>, name| nodes.into_iter().flat_map(|node| node.all(name)).collect();
-        path.split('.').fold(vec![self], step)
+        let mut found = Vec::new();
+        self.follow(path, &mut found);
+        found
+    }
+
+    fn follow(self, path: &str, found: &mut Vec<Self>) {
+        match split_at_byte(path, b'.') {
+            Some((name, rest)) => self.all(name).for_each(|child| child.follow(rest, found)),
+            None => self.all(path).for_each(|child| found.push(child)),
+        }
     }
 
     pub(crate) fn parent(self) -> Option<Self> {

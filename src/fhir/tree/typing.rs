@@ -8,23 +8,31 @@ type Meaning = (Option<&'static Element>, Option<&'static Type>);
 pub(super) fn assign(tree: &mut Tree<'_>, assumed: Option<&'static Type>) -> Result<(), Malformed> {
     for at in 0..tree.slots.len() {
         let node = Node { tree, at: at as u32 };
-        let meaning = match node.parent() {
-            Some(_)
-                if matches!(node.slot().shape, Shape::Value | Shape::Close | Shape::Comment) =>
-            {
-                continue;
-            }
-            Some(parent) => meaning(node, parent)?,
-            None => (None, root_type(node, assumed)?),
+        let meaning = match node.slot().shape {
+            _ if at == 0 => (None, root_type(node, assumed)?),
+            Shape::Value | Shape::Close | Shape::Comment => continue,
+            _ => meaning(node)?,
         };
         if node.tree.format == Format::Xml {
             check_xml(node, meaning)?;
         }
+        let holds = meaning.0.map_or_else(|| looks(node, meaning.1), |element| element.holds);
         if let Some(slot) = tree.slots.get_mut(at) {
-            (slot.element, slot.of_type) = meaning;
+            ((slot.element, slot.of_type), slot.holds) = (meaning, holds);
         }
     }
     Ok(())
+}
+
+/// What an element that R4 does not know seems to hold.
+fn looks(node: Node<'_>, guessed: Option<&Type>) -> Holds {
+    match guessed.map(|guessed| guessed.name) {
+        _ if node.slot().shape != Shape::Object || node.value().is_some() => Holds::Text,
+        _ if node.at == 0 || node.child("resourceType").is_some() => Holds::Resource,
+        Some("Reference") => Holds::Reference,
+        Some("Identifier") => Holds::Identifier,
+        _ => Holds::Structure,
+    }
 }
 
 fn root_type(
@@ -39,9 +47,10 @@ fn root_type(
     }
 }
 
-fn meaning(node: Node<'_>, parent: Node<'_>) -> Result<Meaning, Malformed> {
-    let (name, shape) = (node.name(), node.slot().shape);
-    let Some(element) = parent.element_named(name) else {
+fn meaning(node: Node<'_>) -> Result<Meaning, Malformed> {
+    let (name, shape, outer) = (node.name(), node.slot().shape, node.to(node.slot().parent));
+    let is_item = outer.slot().shape == Shape::Array;
+    let Some(element) = (if is_item { outer.element() } else { outer.element_named(name) }) else {
         if name == "resourceType" && !matches!(shape, Shape::Text | Shape::EscapedText | Shape::Tag)
         {
             return Err(Malformed::Shape("resourceType"));
@@ -49,7 +58,7 @@ fn meaning(node: Node<'_>, parent: Node<'_>) -> Result<Meaning, Malformed> {
         return Ok((None, guess(node)));
     };
     let fits = match shape {
-        Shape::Array => element.repeats() && node.slot().parent == parent.at,
+        Shape::Array => element.repeats() && !is_item,
         Shape::Object if node.tree.format == Format::Xml => element.holds != Holds::Xhtml,
         Shape::Object => !element.holds.is_primitive(),
         Shape::Xhtml => element.holds == Holds::Xhtml,
@@ -66,8 +75,7 @@ fn meaning(node: Node<'_>, parent: Node<'_>) -> Result<Meaning, Malformed> {
         (Shape::Object, Holds::Resource) => {
             schema::resource(&node.text("resourceType").ok_or(Malformed::Shape(element.name))?)
         }
-        (Shape::Object, holds) if holds.is_primitive() => schema::named("Element"),
-        (Shape::Object, _) => schema::named(element.type_name),
+        (Shape::Object, _) => element.of_type(),
         _ => None,
     };
     Ok((Some(element), of_type))

@@ -80,6 +80,7 @@ impl<'s> Reader<'s> {
         self.tree.slots.push(Slot {
             shape,
             name_is_decoded: false,
+            holds: super::Holds::Text,
             name,
             start,
             value,
