@@ -27,12 +27,6 @@ const HEAD: &str =
     "HTTP/1.1 200 OK\r\ncontent-type: application/fhir+json\r\nconnection: close\r\n";
 const QUIET: [(&str, &str); 1] = [("CROSSWARD_LOG", "info")];
 
-fn peak_mib(gateway: &Replica) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.process.id())).unwrap();
-    let kilobytes = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
-    kilobytes.parse::<f64>().unwrap() / 1024.0
-}
-
 /// `start`, then `middle` over and over to about `bytes`, then `end`.
 fn repeated(start: &str, middle: &[u8], bytes: usize, end: &str) -> Reply {
     let (start, end) = (format!("{HEAD}\r\n{start}").into_bytes(), end.as_bytes().to_vec());
@@ -79,7 +73,7 @@ fn stream(demo: &Demo, megabytes: usize, accept: &str) -> (f64, f64) {
         received > megabytes * 950_000 && String::from_utf8_lossy(&tail).contains("the-end"),
         "only {received} bytes crossed"
     );
-    (began.elapsed().as_secs_f64(), peak_mib(&gateway))
+    (began.elapsed().as_secs_f64(), gateway.peak_mib())
 }
 
 fn gzipped(start: &str, mebibytes: usize) -> Vec<u8> {
@@ -195,7 +189,7 @@ fn main() -> ExitCode {
         let (request, began) = (request(&caller), Instant::now());
         let answer = Answer::of(request);
         let (seconds, peak, allowed) =
-            (began.elapsed().as_secs_f64(), peak_mib(&gateway), limit_mib + 32.0);
+            (began.elapsed().as_secs_f64(), gateway.peak_mib(), limit_mib + 32.0);
         println!(
             "| {what} | `{limit}` | {} | {seconds:.2} | {peak:.0} | {allowed} |",
             answer.status

@@ -24,10 +24,10 @@ const MAX_ANSWER: usize = 1 << 30;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
-    context: String,
-    gateway: String,
-    federation: FilePath,
-    tls: TlsFiles,
+    pub(crate) context: String,
+    pub(crate) gateway: String,
+    pub(crate) federation: FilePath,
+    pub(crate) tls: TlsFiles,
 }
 
 pub(crate) struct HospitalClient {

@@ -132,6 +132,13 @@ pub(crate) enum LogLevel {
     Trace,
 }
 
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogFormat {
+    Json,
+    Text,
+}
+
 /// A constant of any `NonZero` type. Zero does not compile.
 macro_rules! positive {
     ($number:expr) => {

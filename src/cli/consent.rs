@@ -51,8 +51,9 @@ enum Command {
     /// Print a credential as a signed SAML assertion, or as a FHIR Consent
     Export {
         id: String,
-        #[arg(long, default_value = "saml", conflicts_with = "json")]
-        format: Format,
+        /// [default: saml, or fhir with --json]
+        #[arg(long)]
+        format: Option<Format>,
         /// Another of its repositories, for which the assertion's patient is sealed
         #[arg(long = "for", value_name = "CONTEXT", conflicts_with = "json")]
         audience: Option<String>,
@@ -110,7 +111,8 @@ impl Consent {
             }
             List { patient, .. } => return list(&client, patient.as_deref(), common.json).await,
             Export { id, format, audience, .. } => {
-                let is_saml = *format == Format::Saml && !common.json;
+                let is_saml = format.map_or(!common.json, |format| format == Format::Saml);
+                anyhow::ensure!(!(is_saml && common.json), "--json goes with --format fhir");
                 anyhow::ensure!(is_saml || audience.is_none(), "--for goes with --format saml");
                 let path =
                     format!("{}/{}", path_of(id), if is_saml { "assertion" } else { "consent" });
@@ -150,13 +152,24 @@ fn read_credential(path: &Path) -> Result<Credential<CallerId>> {
     let text = read_text(path)?;
     let credential = toml::from_str::<Credential<String>>(&text).map_err(|error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or("");
-        let is_of_patient =
-            before.rsplit('\n').next().is_some_and(|line| line.trim_start().starts_with("patient"));
-        anyhow!(
-            "line {}: {}",
-            before.matches('\n').count() + 1,
-            if is_of_patient { "`patient` must be an ID in quotes" } else { error.message() }
-        )
+        // What was found is not repeated: it may be an ID, in any place.
+        let (found, expected) =
+            error.message().split_once(", expected ").unwrap_or((error.message(), ""));
+        let found = match found.split_once(['`', '"']) {
+            Some((kind, value)) if value.contains(|c: char| c.is_ascii_digit()) => kind.trim_end(),
+            _ => found,
+        };
+        let is_of_patient = before
+            .rsplit('\n')
+            .next()
+            .is_some_and(|line| line.trim_start().starts_with("patient ="));
+        let advice = match expected {
+            _ if is_of_patient => "; `patient` must be an ID in quotes".into(),
+            "" => String::new(),
+            "a string" => "; put the value in quotes".into(),
+            _ => format!(", expected {expected}"),
+        };
+        anyhow!("line {}: {found}{advice}", before.matches('\n').count() + 1)
     });
     let credential = credential.with_context(|| path.display().to_string())?;
     let patient = credential.patient.trim().into();

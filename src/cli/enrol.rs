@@ -45,7 +45,7 @@ struct Skipped {
 
 impl Enrol {
     pub(super) async fn run(self) -> Result<()> {
-        super::serve::log(LogLevel::Warn);
+        super::log::start(LogLevel::Warn, Some(crate::config::LogFormat::Text));
         let config: idp::Config = from_file_and_environment(&self.config)?;
         let (federation, _, keyring) = config.identity()?;
         config.refuse_public(&keyring)?;

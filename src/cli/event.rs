@@ -1,6 +1,6 @@
 //! `crossward event send`.
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
 use std::path::PathBuf;
@@ -56,6 +56,15 @@ pub(super) struct Send {
 impl Command {
     pub(super) async fn run(self) -> Result<()> {
         let Self::Send(send) = self;
+        // They are repeated if it fails, and could be anything.
+        ensure!(
+            send.id.as_deref().is_none_or(|id| uuid::Uuid::try_parse(id).is_ok()),
+            "--id must be a UUID"
+        );
+        ensure!(
+            send.time.as_deref().is_none_or(|time| time.parse::<jiff::Timestamp>().is_ok()),
+            "--time must be an instant with its zone"
+        );
         let new = new_event(&send.to, send.patient.trim(), &send.kind);
         let request = EventRequest {
             id: send.id.unwrap_or(new.id),

@@ -1,13 +1,17 @@
 //! The commands. Results go to standard output, and all else to standard error.
 
 mod audit;
+mod check;
 mod consent;
 mod convert;
 mod enrol;
 mod event;
 mod explain;
 mod id;
+mod init;
 mod keys;
+mod log;
+mod manual;
 mod plan;
 mod policy;
 mod query;
@@ -20,6 +24,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use crate::config::LogFormat;
 use crate::demo;
 
 /// A stateless identity mediation gateway for hospitals.
@@ -28,6 +33,11 @@ use crate::demo;
 enum Command {
     /// Start a small federation on loopback, and show what it does
     Demo(demo::Options),
+    /// Set up a new federation, gateway or hospital
+    #[command(subcommand)]
+    Init(init::Command),
+    /// Test a configuration, its certificates, its peers and their clocks
+    Check(check::Check),
     /// Run a gateway
     Gateway {
         /// gateway.toml; CROSSWARD_LISTEN and the like override it
@@ -65,6 +75,10 @@ enum Command {
     Token(query::Asking),
     /// Read a patient's record at another hospital
     Query(query::Query),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    Manual { dir: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -98,9 +112,13 @@ pub(crate) fn run() -> ExitCode {
 fn execute(command: Command) -> Result<()> {
     match command {
         Command::Demo(options) => {
-            serve::log(options.log_level());
+            log::start(options.log_level(), Some(LogFormat::Text));
             block_on(demo::run(options))
         }
+        Command::Init(command) => command.run(),
+        Command::Check(check) => block_on(check.run()),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Manual { dir } => manual::pages(&dir),
         Command::Gateway { config } => block_on(serve::gateway(&config)),
         Command::Idp { config } => block_on(serve::idp(&config)),
         Command::Id(IdCommand::Issue(issue)) => issue.run(),

@@ -3,53 +3,55 @@
 use anyhow::Result;
 use std::net::SocketAddr;
 use std::path::Path;
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
+use std::time::Duration;
 
 use crate::config::{LogLevel, from_file_and_environment};
 use crate::gateway::{self, Gateway};
 use crate::idp::{self, Idp};
+use crate::net::admin;
 use crate::net::reload::{Role, watch};
-use crate::net::serve::{Server, bind, termination};
+use crate::net::serve::{Server, Settings, bind, termination};
 
 pub(super) async fn gateway(path: &Path) -> Result<()> {
     let config: gateway::Config = from_file_and_environment(path)?;
-    until_terminated::<Gateway>(path, config.listen, config.log).await
+    until_terminated::<Gateway>(path, config.listen, config.log, config.server).await
 }
 
 pub(super) async fn idp(path: &Path) -> Result<()> {
     let config: idp::Config = from_file_and_environment(path)?;
-    until_terminated::<Idp>(path, config.listen, config.log).await
+    until_terminated::<Idp>(path, config.listen, config.log, config.server).await
 }
 
 async fn until_terminated<R: Role>(
     path: &Path,
     address: SocketAddr,
     level: LogLevel,
+    settings: Settings,
 ) -> Result<()> {
-    log(level);
+    super::log::start(level, settings.log_format);
     let (terminated, site) = (termination()?, watch::<R>(path, from_file_and_environment)?);
-    let server = Server::start(bind(address).await?, site)?;
+    let (server, (drain, is_draining)) =
+        (Server::start(bind(address).await?, site.clone())?, tokio::sync::watch::channel(false));
+    let _admin = match settings.admin_listen {
+        Some(address) => {
+            Some(Server::start(bind(address).await?, admin::site(site, is_draining).fixed())?)
+        }
+        None => None,
+    }
+    .inspect(|admin| tracing::info!("health and metrics are at {}", admin.address));
     tracing::info!("listening on {}", server.address);
     terminated.await;
-    server.stop().await;
-    Ok(())
-}
 
-/// Logs our own events only. Those of the HTTP libraries would show URLs, and so IDs.
-pub(super) fn log(level: LogLevel) {
-    let level = match level {
-        LogLevel::Off => LevelFilter::OFF,
-        LogLevel::Error => LevelFilter::ERROR,
-        LogLevel::Warn => LevelFilter::WARN,
-        LogLevel::Info => LevelFilter::INFO,
-        LogLevel::Debug => LevelFilter::DEBUG,
-        LogLevel::Trace => LevelFilter::TRACE,
+    drain.send_replace(true);
+    tracing::info!("draining");
+    let stop = async {
+        // Time for a load balancer to see that it is not ready.
+        tokio::time::sleep(Duration::from_secs(settings.drain_seconds.into())).await;
+        server.stop().await;
     };
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(Targets::new().with_target("crossward", level))
-        .init();
+    tokio::select! {
+        () = stop => {}
+        () = termination()? => tracing::warn!("stopping at once, on a second signal"),
+    }
+    Ok(())
 }

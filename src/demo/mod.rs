@@ -117,11 +117,7 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
             about.insert("repository".into(), json!(url.to_string()));
             let embedded = folder.embedded_repository(name, url);
             if let Some(address) = embedded {
-                let (_, site) = tokio::sync::watch::channel(Site {
-                    tls: None,
-                    handler: repository::handler(url),
-                    sip: None,
-                });
+                let site = Site::plain(repository::handler(url)).fixed();
                 others.push(Server::start(folder.listen(address).await?, site)?);
             }
             if HOSPITALS.contains(&name) && (embedded.is_some() || given.is_some()) {

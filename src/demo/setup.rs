@@ -9,15 +9,10 @@ use zeroize::Zeroizing;
 use super::folder::embedded_url;
 use super::pki::{self, Authority, Credential};
 use super::{CONTEXTS, HOSPITALS};
-use crate::idp::keys::Draft;
+use crate::init::{self, File, NewContext, tls};
 use crate::policy::{SHIPPED_POLICIES, SHIPPED_PURPOSES, SHIPPED_SECTIONS};
-use crate::protocol::keys::{ExchangeKey, SigningKey};
+use crate::protocol::keys::SigningKey;
 use crate::protocol::page::PageKey;
-
-/// The example's global ID systems are the demo's.
-const EXAMPLE_FEDERATION: &str = include_str!("../../config/federation.toml");
-
-type File = (String, Zeroizing<String>);
 
 #[derive(Default)]
 struct Files(Vec<File>);
@@ -46,39 +41,21 @@ pub(super) fn files(
     files.add("gateway-page.key", PageKey::generate_hex());
     files.add("gateway.toml", gateway_toml(gateway, embedded)?);
 
-    let mut federation: toml_edit::DocumentMut = EXAMPLE_FEDERATION.parse()?;
-    federation.retain(|key, _| matches!(key, "format" | "system"));
-    let mut federation = federation.to_string();
-    let port = gateway.port();
-    write!(
-        federation,
-        "\n[[gateway]]\nname = \"gateway\"\nurl = \"https://localhost:{port}\"\ncertificate_name = \"gateway.example\"\n"
-    )?;
+    let url = |address: SocketAddr| format!("https://localhost:{}", address.port());
+    let mut federation =
+        init::federation()? + &init::gateway_entry("gateway", &url(gateway), "gateway.example");
     for &(name, listen) in idps {
-        let (signing, exchange, reference) = (
-            SigningKey::generate_pem()?,
-            ExchangeKey::generate_pem(),
-            format!("urn:example:{name}"),
-        );
-        write!(
-            federation,
-            r#"
-[[context]]
-name = "{name}"
-reference = "{reference}"
-idp_url = "https://localhost:{}"
-certificate_domain = "{name}.example"
-signing_keys = ["{}"]
-exchange_keys = ["{}"]
-gateways = ["gateway"]
-"#,
-            listen.port(),
-            SigningKey::from_pem(&signing)?.public.encode(),
-            ExchangeKey::from_pem(&exchange)?.public.encode(),
-        )?;
-        files.add(format!("{name}/signing.key"), signing);
-        files.add(format!("{name}/exchange.key"), exchange);
-        files.add(format!("{name}/keyring.toml"), Draft::first(&reference)?.text());
+        let (reference, domain) = (format!("urn:example:{name}"), format!("{name}.example"));
+        let (entry, keys) = NewContext {
+            name,
+            reference: &reference,
+            url: &url(listen),
+            domain: &domain,
+            gateway: "gateway",
+        }
+        .keys()?;
+        federation.push_str(&entry);
+        keys.into_iter().for_each(|(file, content)| files.add(format!("{name}/{file}"), content));
         files.add(format!("{name}/policies.cedar"), SHIPPED_POLICIES.to_owned());
         files.add(format!("{name}/purposes.toml"), SHIPPED_PURPOSES.to_owned());
         files.add(format!("{name}/sections.toml"), SHIPPED_SECTIONS.to_owned());
@@ -98,10 +75,6 @@ gateways = ["gateway"]
     }
     files.add("federation.toml", federation);
     Ok(files.0)
-}
-
-fn tls(stem: &str, ca: &str) -> String {
-    format!("[tls]\ncertificate = \"{stem}.pem\"\nkey = \"{stem}.key\"\nca = \"{ca}\"\n")
 }
 
 fn gateway_toml(listen: SocketAddr, embedded: &BTreeMap<String, SocketAddr>) -> Result<String> {

@@ -1,4 +1,4 @@
-//! Gives each request an id and a deadline, and turns a refusal into its response.
+//! Gives each request an id, a trace and a deadline, logs and counts it, and turns a refusal into its response.
 
 use http::{HeaderValue, Request, StatusCode, header};
 use std::convert::Infallible;
@@ -14,12 +14,18 @@ use super::refusal::Refusal;
 use super::step::{Next, Response};
 use crate::fhir::url;
 use crate::net::body::Body;
+use crate::net::metrics::METRICS;
+use crate::net::tls::Peer;
+use crate::net::trace::Trace;
+use crate::protocol::federation::Context;
 use crate::protocol::messages::REQUEST_ID;
 
 pub(super) struct Arrived {
     /// Always the gateway's own: one from a client could carry anything into the logs.
     pub(super) id: Uuid,
     pub(super) deadline: Instant,
+    /// The context of its certificate.
+    pub(super) context: Option<Arc<Context>>,
     pub(super) http: Request<Body>,
 }
 
@@ -29,16 +35,24 @@ pub(super) async fn answer(
     next: impl Next<Arrived>,
 ) -> Result<Response, Infallible> {
     let (id, began) = (Uuid::new_v4(), Instant::now());
-    let span = tracing::info_span!("request", %id, caller = tracing::field::Empty, target = tracing::field::Empty);
+    let context =
+        http.extensions().get::<Peer>().and_then(|peer| gateway.federation.context_of(&peer.names));
+    let (caller, target) =
+        (context.map_or("", |context| &context.name), gateway.target_in(http.uri().path()));
+    let trace = Trace::of(http.headers(), id);
+    let span =
+        tracing::info_span!("request", request_id = %id, trace_id = trace.id(), caller, target);
     let limits = &gateway.config.limits;
     let deadline = began + Duration::from_secs(limits.request_seconds.get());
     let parameters = http.uri().query().and_then(url::parse_query).unwrap_or_default();
     let (wants, is_read) = (Wants::of(http.headers(), &parameters), http.method().is_safe());
-    let answered = tokio::time::timeout_at(deadline, next.run(Arrived { id, deadline, http }))
-        .instrument(span.clone())
-        .await;
+    let answered = tokio::time::timeout_at(
+        deadline,
+        next.run(Arrived { id, deadline, context: context.cloned(), http }),
+    );
+    let answered = trace.around(answered).instrument(span.clone()).await;
     let late = |_| Err(Refusal::late(limits, is_read));
-    let milliseconds = began.elapsed().as_millis();
+    let milliseconds = began.elapsed().as_millis() as u64;
     let mut response = match answered.unwrap_or_else(late) {
         Ok(response) => {
             tracing::info!(parent: &span, status = response.status().as_u16(), milliseconds, "answered");
@@ -51,6 +65,7 @@ pub(super) async fn answer(
                 .unwrap_or_else(|_| refuse(&refusal))
         }
     };
+    METRICS.answered(caller, target, response.status(), began.elapsed());
     let headers = response.headers_mut();
     headers.extend(
         HeaderValue::try_from(id.to_string())

@@ -9,13 +9,13 @@ use std::num::{NonZeroU32, NonZeroU64};
 use crate::config::{FilePath, LogLevel, positive};
 use crate::fhir::url::Base;
 use crate::net::repository::RepositoryConfig;
-use crate::net::serve::MAX_HEAD;
+use crate::net::serve::{MAX_HEAD, Settings};
 use crate::net::tls::TlsFiles;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Config {
-    pub(super) name: String,
+    pub(crate) name: String,
     pub(crate) listen: SocketAddr,
     pub(super) public_url: Option<Base>,
     #[serde(default)]
@@ -23,9 +23,11 @@ pub(crate) struct Config {
     pub(super) federation: FilePath,
     pub(super) signing_keys: Vec<FilePath>,
     pub(super) page_keys: Vec<FilePath>,
-    pub(super) tls: TlsFiles,
+    pub(crate) tls: TlsFiles,
     #[serde(default)]
     pub(super) repository: BTreeMap<String, RepositoryConfig>,
+    #[serde(default)]
+    pub(crate) server: Settings,
     #[serde(default)]
     pub(super) limits: Limits,
 }

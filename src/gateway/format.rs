@@ -54,7 +54,11 @@ impl Wants {
 
 /// A 200 with a FHIR document, in either format.
 pub(super) fn fhir(document: impl ToString) -> Response {
-    let document = document.to_string();
+    fhir_text(document.to_string())
+}
+
+/// The same, without a copy.
+pub(super) fn fhir_text(document: String) -> Response {
     fhir_stream(Format::of(document.as_bytes()), document.into())
 }
 

@@ -3,16 +3,23 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method};
 use std::sync::Arc;
+use tower::ServiceExt;
+use tower::util::BoxCloneSyncService;
 
 use super::Gateway;
 use super::issue::Granted;
 use super::refusal::Refusal;
-use super::step::Outcome;
+use super::step::{Outcome, Response};
+use crate::net::client::SendError;
 use crate::net::now;
+use crate::net::trace::Trace;
 use crate::protocol::claims::{self, Claims};
 use crate::protocol::messages::REQUEST_ID;
 use crate::protocol::signed::Signed;
 use crate::protocol::token::Extensions;
+
+/// A repository in the same process.
+pub(super) type Local = BoxCloneSyncService<http::Request<Bytes>, Response, SendError>;
 
 pub(super) struct Forward {
     pub(super) granted: Arc<Granted>,
@@ -27,6 +34,7 @@ pub(super) struct Forward {
 /// The answer is the repository's own, and must not leave the gateway as it is.
 pub(super) async fn forward(
     gateway: Arc<Gateway>,
+    local: Option<Local>,
     Forward { granted, path, method, headers, content }: Forward,
 ) -> Outcome {
     let parsed = granted.parsed();
@@ -41,7 +49,13 @@ pub(super) async fn forward(
             .headers_mut()
             .insert(name, HeaderValue::try_from(value).map_err(Refusal::internal)?);
     }
-    Ok(parsed.repository.send(request).await?)
+    match local {
+        Some(local) => {
+            Trace::stamp(request.headers_mut());
+            Ok(local.oneshot(request).await?)
+        }
+        None => Ok(parsed.repository.send(request).await?),
+    }
 }
 
 fn claims(gateway: &Gateway, granted: &Granted) -> Claims {

@@ -30,7 +30,7 @@ pub(super) struct Identified {
 
 pub(super) async fn identify(
     gateway: Arc<Gateway>,
-    Arrived { id, deadline, http }: Arrived,
+    Arrived { id, deadline, context, http }: Arrived,
     next: impl Next<Identified>,
 ) -> Outcome {
     let unauthorized = |message| Refusal::new(StatusCode::UNAUTHORIZED, message);
@@ -38,27 +38,17 @@ pub(super) async fn identify(
         .extensions()
         .get::<Peer>()
         .ok_or_else(|| unauthorized("a client certificate is required"))?;
-    let context = gateway
-        .federation
-        .context_of(&peer.names)
-        .filter(|context| context.is_served_by(&gateway.config.name));
+    let context = context.filter(|context| context.is_served_by(&gateway.config.name));
     let context = context.ok_or_else(|| {
         Refusal::new(
             StatusCode::FORBIDDEN,
             "the certificate is not of exactly one context that this gateway serves",
         )
     })?;
-    tracing::Span::current().record("caller", &context.name);
-    gateway.check_rate(context)?;
+    gateway.check_rate(&context)?;
     let (thumbprint, token) = (peer.thumbprint.clone(), bearer(&http).map(Into::into));
-    let caller = Caller {
-        request_id: id,
-        deadline,
-        context: context.clone(),
-        thumbprint,
-        token,
-        held: Held::default(),
-    };
+    let caller =
+        Caller { request_id: id, deadline, context, thumbprint, token, held: Held::default() };
     next.run(Identified { caller: Arc::new(caller), http }).await
 }
 

@@ -12,6 +12,7 @@ mod identify;
 mod idps;
 mod issue;
 mod jwks;
+mod layer;
 mod metadata;
 mod notice;
 mod paging;
@@ -22,6 +23,7 @@ mod refusal;
 mod release;
 mod resolve;
 mod route;
+mod shed;
 mod stack;
 mod step;
 
@@ -36,27 +38,30 @@ use crate::net::client::Client;
 use crate::net::reload::Role;
 use crate::net::repository::Repository;
 use crate::net::serve::Site;
+use crate::net::shares::Shares;
 use crate::protocol::federation::Federation;
 use crate::protocol::keys::SigningKey;
 use crate::protocol::page::PageKey;
 pub(crate) use config::Config;
 use idps::Idps;
+pub use layer::{ClientCertificate, GatewayLayer, GatewayService};
 
 pub(crate) struct Gateway {
-    config: Config,
-    federation: Federation,
+    pub(crate) config: Config,
+    pub(crate) federation: Federation,
     url: Base,
     /// Of each list, the first signs or seals, and the others are still honoured.
     signing_keys: Vec<SigningKey>,
     page_keys: Vec<PageKey>,
     idps: Idps,
-    repositories: BTreeMap<String, Arc<Repository>>,
+    pub(crate) repositories: BTreeMap<String, Arc<Repository>>,
     rate: governor::DefaultKeyedRateLimiter<String>,
+    places: Arc<Shares>,
 }
 
 impl Gateway {
     /// Loads and checks all that the configuration names.
-    fn new(config: Config) -> Result<Self> {
+    fn new(config: Config, before: Option<&Self>) -> Result<Self> {
         config.limits.check()?;
         let path = config.federation.relative();
         let federation: Federation = crate::config::from_file(&path)?;
@@ -71,6 +76,15 @@ impl Gateway {
         for (name, repository) in &config.repository {
             let is_served =
                 federation.context(name).is_some_and(|context| context.is_served_by(&config.name));
+            // To refuse the file would leave a context that has been put out still being served.
+            if !is_served
+                && before.is_some_and(|before| before.config.repository.contains_key(name))
+            {
+                tracing::warn!(
+                    "`{name}` is no longer served; remove `repository.{name}` before the next restart"
+                );
+                continue;
+            }
             ensure!(
                 is_served,
                 "`repository.{name}`: the federation has no such context, or does not let this gateway serve it"
@@ -103,6 +117,7 @@ impl Gateway {
             rate: governor::RateLimiter::keyed(governor::Quota::per_second(
                 config.limits.requests_per_second,
             )),
+            places: before.map(|before| before.places.clone()).unwrap_or_default(),
             repositories,
             federation,
             config,
@@ -111,6 +126,16 @@ impl Gateway {
 
     fn signing_key(&self) -> Result<&SigningKey, refusal::Refusal> {
         self.signing_keys.first().ok_or_else(|| refusal::Refusal::internal("it has no signing key"))
+    }
+
+    /// The context that a path is for, or `all`. Empty for any other name, which could be anything.
+    fn target_in(&self, path: &str) -> &str {
+        match path.strip_prefix(self.url.path()).and_then(|path| path.split('/').nth(1)) {
+            Some(route::ALL) => route::ALL,
+            name => name
+                .and_then(|name| self.federation.context(name))
+                .map_or("", |context| &context.name),
+        }
     }
 
     /// The FHIR base URL under which callers reach a context.
@@ -122,11 +147,15 @@ impl Gateway {
 impl Role for Gateway {
     type Config = Config;
 
-    fn load(config: Config, _: Option<&Self>) -> Result<Self> {
-        Self::new(config)
+    fn load(config: Config, before: Option<&Self>) -> Result<Self> {
+        Self::new(config, before)
     }
 
     fn site(self: &Arc<Self>) -> Result<Site> {
-        Ok(Site { tls: Some(self.config.tls.server()?), handler: stack::stack(self), sip: None })
+        Ok(Site {
+            tls: Some(self.config.tls.server()?),
+            settings: self.config.server,
+            ..Site::plain(stack::stack(self, None))
+        })
     }
 }

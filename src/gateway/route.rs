@@ -69,7 +69,6 @@ pub(super) async fn route(
     if target.is_none() && name != ALL {
         return Err(Refusal::invalid("this gateway serves no repository of that name"));
     }
-    tracing::Span::current().record("target", name);
     let (path, prefers) =
         (path.to_owned(), text(&http, &HeaderName::from_static("prefer")).unwrap_or_default());
     let headers = http.headers().clone();

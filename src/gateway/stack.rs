@@ -11,12 +11,13 @@ use tower_http::decompression::RequestDecompressionLayer;
 use super::step::Step;
 use super::{
     Gateway, answer, batch, events, everywhere, forward, identify, issue, jwks, metadata, notice,
-    paging, parse, pix, receive, release, resolve, route,
+    paging, parse, pix, receive, release, resolve, route, shed,
 };
 use crate::net::body::Body;
 use crate::net::serve::Handler;
 
-pub(super) fn stack(gateway: &Arc<Gateway>) -> Handler {
+/// `local` takes the place of the repositories, in a program that embeds the gateway.
+pub(super) fn stack(gateway: &Arc<Gateway>, local: Option<forward::Local>) -> Handler {
     // One request, to one context.
     let forwarding = gateway.clone();
     let crossing = ServiceBuilder::new()
@@ -27,7 +28,7 @@ pub(super) fn stack(gateway: &Arc<Gateway>) -> Handler {
         .layer(Step::new(gateway, issue::issue))
         // Asks for what the request needs, then checks and rewrites what comes back.
         .layer(Step::new(gateway, release::release))
-        .service_fn(move |request| forward::forward(forwarding.clone(), request));
+        .service_fn(move |request| forward::forward(forwarding.clone(), local.clone(), request));
 
     // What may become several such requests, or none.
     let spreading = ServiceBuilder::new()
@@ -52,6 +53,8 @@ pub(super) fn stack(gateway: &Arc<Gateway>) -> Handler {
         .layer(Step::new(gateway, jwks::jwks))
         // The certificate, never the token, says which context is calling.
         .layer(Step::new(gateway, identify::identify))
+        // Above all that costs memory or a call.
+        .layer(Step::new(gateway, shed::shed))
         // One header, however many grants the answer took.
         .layer(Step::new(gateway, notice::notice))
         // Below `identify`, so that no stranger's body is read.

@@ -22,10 +22,12 @@ const RETRY: Time = 30;
 
 /// Runs until this IdP is dropped, as it is when a reloaded one takes its place.
 pub(super) async fn run(idp: Weak<Idp>) {
-    let (mut copied, mut copy_at, mut pause) = (0, 0, POLL);
+    let (mut copied, mut copy_at, mut pause) = (0, 0, Duration::ZERO);
+    let mut has_swept = false;
     loop {
         tokio::time::sleep(pause).await;
         let Some(idp) = idp.upgrade() else { return };
+        has_swept = has_swept || idp.end_untrusted(now()).await.is_ok();
         pause = match idp.tend_some().await {
             Ok(AT_ONCE) => Duration::ZERO,
             Ok(_) => POLL,

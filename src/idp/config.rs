@@ -17,6 +17,7 @@ use crate::fhir::time::Clock;
 use crate::fhir::url::Base;
 use crate::id::Keyring;
 use crate::net::repository::RepositoryConfig;
+use crate::net::serve::Settings;
 use crate::net::tls::{Peer, TlsFiles};
 use crate::policy::purpose::Purposes;
 use crate::policy::{
@@ -54,7 +55,7 @@ pub(crate) struct Config {
     database: Option<FilePath>,
     /// A file to which signed checkpoints are added.
     pub(super) checkpoints: Option<FilePath>,
-    pub(super) tls: TlsFiles,
+    pub(crate) tls: TlsFiles,
     #[serde(default)]
     pub(crate) binding: Binding,
     pub(crate) repository: Option<RepositoryConfig>,
@@ -65,6 +66,8 @@ pub(crate) struct Config {
     #[serde(default)]
     pub(super) events: EventsConfig,
     pub(super) saml: Option<SamlConfig>,
+    #[serde(default)]
+    pub(crate) server: Settings,
     #[serde(default)]
     pub(super) limits: Limits,
 }
@@ -205,7 +208,7 @@ impl Config {
     pub(crate) fn policies(&self, federation: &Federation, keyring: &Keyring) -> Result<Policies> {
         let sections = self.sections()?;
         let rules = |text: &str| {
-            Ok(Rules::parse(text, &sections, keyring, |name| federation.context(name).is_some())?)
+            Ok(Rules::parse(text, &sections, keyring, |name| federation.has_had(name))?)
         };
         Ok(Policies {
             rules: own_or_shipped(&self.policies, SHIPPED_POLICIES, rules)?,
@@ -261,6 +264,12 @@ impl Config {
     /// Whether it believes a context for anything.
     pub(super) fn hears(&self, context: &str) -> bool {
         context == self.context || self.believe.iter().any(|belief| belief.context == context)
+    }
+
+    /// Whether it believes a context for this purpose, in some role.
+    pub(super) fn believes_anyone(&self, context: &str, purpose: &str) -> bool {
+        let mut roles = self.believe.iter().flat_map(|belief| &belief.roles);
+        context == self.context || roles.any(|role| self.believes(context, role, purpose))
     }
 
     pub(super) fn believes(&self, context: &str, role: &str, purpose: &str) -> bool {

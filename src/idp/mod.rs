@@ -8,6 +8,7 @@ mod config;
 mod directory;
 mod enrol;
 mod facts;
+mod front;
 mod issue;
 mod judge;
 pub(crate) mod keys;
@@ -27,6 +28,7 @@ mod usage;
 mod xacml;
 
 use anyhow::{Context as _, Result, ensure};
+use futures_util::FutureExt;
 use std::sync::Arc;
 use tokio::runtime::Handle;
 use tokio::task::block_in_place;
@@ -34,6 +36,7 @@ use tokio::task::block_in_place;
 use crate::config::read_with;
 use crate::net::reload::Role;
 use crate::net::serve::{Handler, Site};
+use crate::net::shares::Shares;
 use crate::policy::Policies;
 use crate::protocol::Time;
 use crate::protocol::envelope::Sealer;
@@ -49,7 +52,7 @@ pub(crate) use past::Past;
 use quota::Quota;
 pub(crate) use scrub::scrub;
 use sleepyhead::Sleepyhead;
-use store::Store;
+use store::{Signer, Store};
 
 pub(crate) struct Idp {
     config: Config,
@@ -60,14 +63,30 @@ pub(crate) struct Idp {
     sealer: Sealer,
     policies: Policies,
     quota: Arc<Quota>,
+    places: Arc<Shares>,
     store: Store,
     sleepyhead: Sleepyhead,
 }
 
-impl Idp {
-    /// Loads and checks all that the configuration names.
-    fn new(config: Config, before: Option<&Self>) -> Result<Self> {
-        let (federation, context, keyring) = config.identity()?;
+/// All that an IdP's files hold. Loading it opens no database and no port.
+pub(crate) struct Loaded {
+    pub(crate) federation: Federation,
+    pub(crate) context: Arc<Context>,
+    pub(crate) signer: Signer,
+    directory: Directory,
+    sealer: Sealer,
+    policies: Policies,
+    sleepyhead: Sleepyhead,
+}
+
+impl Loaded {
+    pub(crate) fn new(config: &Config, before: Option<&Idp>) -> Result<Self> {
+        let (mut federation, context, keyring) = config.identity()?;
+        for name in before.map_or(&[][..], |before| federation.succeed(&before.federation)) {
+            tracing::warn!(
+                "`{name}` has left the federation; take it out of this IdP's files before the next restart"
+            );
+        }
         config.refuse_public(&keyring)?;
         if let Some(before) = before.map(|before| before.directory.keyring.fingerprints()) {
             let is_related = keyring
@@ -80,7 +99,7 @@ impl Idp {
             );
         }
         if let Some(belief) =
-            config.believe.iter().find(|belief| federation.context(&belief.context).is_none())
+            config.believe.iter().find(|belief| !federation.has_had(&belief.context))
         {
             anyhow::bail!(
                 "`believe` names `{}`, which is not a context of the federation",
@@ -100,17 +119,35 @@ impl Idp {
         );
 
         let policies = config.policies(&federation, &keyring)?;
-        let directory = Directory::new(&config, keyring, federation.systems.clone())?;
+        let directory = Directory::new(config, keyring, federation.systems.clone())?;
 
         let sleepyhead = Sleepyhead::new(
-            &config,
+            config,
             &federation,
             &context,
             before.map(|before| &before.sleepyhead),
         )?;
+        config.tls.server()?;
+        Ok(Self {
+            sealer: Sealer { context: context.clone(), keys },
+            federation,
+            context,
+            signer,
+            directory,
+            policies,
+            sleepyhead,
+        })
+    }
+}
+
+impl Idp {
+    fn new(mut config: Config, before: Option<&Self>) -> Result<Self> {
+        let Loaded { federation, context, signer, directory, sealer, policies, mut sleepyhead } =
+            Loaded::new(&config, before)?;
+        config.events.trusted_sources.retain(|name| federation.context(name).is_some());
+        sleepyhead.listen(&config, before.map(|before| &before.sleepyhead))?;
 
         // Last, so that a configuration that is wrong leaves no database behind.
-        config.tls.server()?;
         let (location, signing_key) = (config.database()?, signer.key.clone());
         let store = match before {
             Some(before) => {
@@ -123,7 +160,8 @@ impl Idp {
             None => block_in_place(|| Handle::current().block_on(Store::open(location, signer)))?,
         };
         Ok(Self {
-            sealer: Sealer { context: context.clone(), keys },
+            sealer,
+            places: before.map(|before| before.places.clone()).unwrap_or_default(),
             quota: before.map(|before| before.quota.clone()).unwrap_or_default(),
             config,
             federation,
@@ -153,7 +191,17 @@ impl Role for Idp {
         let (tls, sip) = (self.config.tls.server()?, self.sleepyhead.sip.as_ref());
         sip.inspect(|sip| sip.hand_to(self, &tls));
         tokio::spawn(chores::run(Arc::downgrade(self)));
+        let store = self.store.clone();
+        let probe = move || {
+            let store = store.clone();
+            let head = async move {
+                store::in_time(async { store.lease().await?.read().head().await }).await
+            };
+            head.map(|head| head.map(drop).map_err(|_| "it cannot use its database")).boxed()
+        };
         Ok(Site {
+            settings: self.config.server,
+            probe: Some(Arc::new(probe)),
             tls: Some(tls),
             sip: sip.map(|sip| sip.address),
             handler: Handler::new(routes::router(self.clone())),

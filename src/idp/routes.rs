@@ -2,15 +2,14 @@
 
 use axum::extract::{FromRequest, FromRequestParts, Request, State};
 use axum::http::request::Parts;
-use axum::http::{Extensions, HeaderValue, StatusCode, header};
-use axum::middleware::{self, Next};
+use axum::http::{Extensions, StatusCode, header};
+use axum::middleware;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
 use std::time::Duration;
-use tracing::Instrument;
 use zeroize::Zeroizing;
 
 use super::Idp;
@@ -21,8 +20,8 @@ use crate::net::body::{self, BodyError};
 use crate::net::now;
 use crate::net::tls::Peer;
 use crate::protocol::messages::{
-    Cause, ENROL, ISSUE, Issue, KEYS, LoadedKey, LoadedKeys, Problem, REQUEST_ID, RESOLVE, Resolve,
-    TOKEN, TokenRequest, USAGE, XACML,
+    Cause, ENROL, ISSUE, Issue, KEYS, LoadedKey, LoadedKeys, Problem, RESOLVE, Resolve, TOKEN,
+    TokenRequest, USAGE, XACML,
 };
 use crate::protocol::xacml;
 
@@ -43,7 +42,7 @@ pub(super) fn router(idp: Arc<Idp>) -> Router {
         .merge(super::sleepyhead::router())
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
-        .layer(middleware::from_fn(trace))
+        .layer(middleware::from_fn_with_state(idp.clone(), super::front::front))
         .with_state(idp)
 }
 
@@ -195,7 +194,11 @@ impl<S: Sync> FromRequestParts<S> for Peer {
 }
 
 pub(super) async fn content(request: Request) -> Result<Zeroizing<Vec<u8>>, Problem> {
-    let read = body::read(request.into_body(), MAX_BODY, Duration::from_secs(10)).await;
+    let read = tokio::time::timeout(
+        Duration::from_secs(10),
+        body::read(request.into_body(), MAX_BODY, Duration::MAX),
+    );
+    let read = read.await.unwrap_or(Err(BodyError::Stalled));
     read.map(Zeroizing::new).map_err(|error| match error {
         BodyError::TooLarge(_) => Cause::TooLarge.because(error),
         _ => Cause::InvalidRequest.because(error),
@@ -247,18 +250,4 @@ impl IntoResponse for Problem {
         let retry = self.may_pass().then_some([(header::RETRY_AFTER, "1")]);
         (status, retry, Json(self)).into_response()
     }
-}
-
-/// Puts the gateway's request id on the log lines and the records, and keeps answers out of caches.
-async fn trace(mut request: Request, next: Next) -> Response {
-    let id = request
-        .headers()
-        .get(REQUEST_ID)
-        .and_then(|id| uuid::Uuid::try_parse_ascii(id.as_bytes()).ok());
-    let id = id.unwrap_or_else(uuid::Uuid::new_v4);
-    request.extensions_mut().insert(id);
-    let span = tracing::info_span!("request", %id);
-    let mut response = next.run(request).instrument(span).await;
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response
 }

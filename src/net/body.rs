@@ -28,6 +28,11 @@ pub(crate) async fn chunk(body: &mut Body, patience: Duration) -> Result<Option<
     Ok(None)
 }
 
+/// How much room to make for a body. A peer's word is not taken for more than a little.
+pub(crate) fn expected(body: &Body) -> usize {
+    http_body::Body::size_hint(body).lower().min(256 << 10) as usize
+}
+
 /// All of the body, stopping as soon as it is known to pass `limit`.
 pub(crate) async fn read(
     mut body: Body,
@@ -37,7 +42,7 @@ pub(crate) async fn read(
     if http_body::Body::size_hint(&body).lower() > limit as u64 {
         return Err(BodyError::TooLarge(limit));
     }
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(expected(&body));
     while let Some(chunk) = chunk(&mut body, patience).await? {
         if bytes.len() + chunk.len() > limit {
             return Err(BodyError::TooLarge(limit));
@@ -45,4 +50,12 @@ pub(crate) async fn read(
         bytes.extend_from_slice(&chunk);
     }
     Ok(bytes)
+}
+
+/// The same body, which keeps `guard` until it has been sent.
+pub(crate) fn holding(body: Body, guard: impl Send + 'static) -> Body {
+    Body::new(body.map_err(move |error| {
+        let _kept = &guard;
+        error
+    }))
 }

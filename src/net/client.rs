@@ -3,18 +3,42 @@
 use bytes::Bytes;
 use http::{Request, Response, header};
 use http_body_util::Full;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, MaybeHttpsStream};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::ClientConfig;
 use serde::Serialize;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::net::TcpStream;
 use tower::ServiceExt;
+use tower::util::MapResponse;
 use tower_http::decompression::Decompression;
 
 use super::body::{self, Body, BodyError};
+use super::metrics::METRICS;
+use super::tls::expiry;
+use super::trace::Trace;
+use super::wire::Wire;
+use crate::protocol::Time;
 
-type Pool = Decompression<legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>>;
+type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
+type Wired = TokioIo<Wire<TokioIo<Stream>>>;
+type Connector = MapResponse<HttpsConnector<HttpConnector>, fn(Stream) -> Wired>;
+type Pool = Decompression<legacy::Client<Connector, Full<Bytes>>>;
+
+/// How long a connection may take to open, and an HTTP/2 peer to answer a ping.
+const SIGN_OF_LIFE: Duration = Duration::from_secs(5);
+
+fn wired(stream: Stream) -> Wired {
+    let expires = match &stream {
+        MaybeHttpsStream::Https(tls) => {
+            expiry(tls.inner().get_ref().1.peer_certificates().unwrap_or_default())
+        }
+        MaybeHttpsStream::Http(_) => Time::MAX,
+    };
+    TokioIo::new(Wire::new(TokioIo::new(stream), expires))
+}
 
 /// Why there is no answer. None of these holds a URL, which may hold an ID.
 #[derive(Debug, thiserror::Error)]
@@ -43,9 +67,9 @@ impl SendError {
 
 #[derive(Clone)]
 pub(crate) struct Client {
-    pooled: Pool,
+    pooled: Arc<Pool>,
     /// Opens a connection for each request, so that none can be stale.
-    fresh: Pool,
+    fresh: Arc<Pool>,
     /// How long to wait for an answer to begin, and for each further part of it.
     pub(crate) patience: Duration,
 }
@@ -55,11 +79,13 @@ impl Client {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(SIGN_OF_LIFE));
         let connector = HttpsConnectorBuilder::new()
             .with_tls_config(tls)
             .https_or_http()
             .enable_all_versions()
             .wrap_connector(tcp);
+        let connector: Connector = MapResponse::new(connector, wired);
         let pool = |idle| {
             let mut builder = legacy::Client::builder(TokioExecutor::new());
             // Shorter than the 30 seconds after which our own servers close an idle connection.
@@ -67,7 +93,12 @@ impl Client {
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(Duration::from_secs(20))
                 .pool_max_idle_per_host(idle);
-            Decompression::new(builder.build(connector.clone()))
+            // All calls to a peer share one HTTP/2 connection, so one that has died unnoticed must not be kept.
+            builder
+                .timer(TokioTimer::new())
+                .http2_keep_alive_interval(SIGN_OF_LIFE)
+                .http2_keep_alive_timeout(2 * SIGN_OF_LIFE);
+            Arc::new(Decompression::new(builder.build(connector.clone())))
         };
         Self { pooled: pool(256), fresh: pool(0), patience }
     }
@@ -94,17 +125,32 @@ impl Client {
     async fn send_on(
         &self,
         pool: &Pool,
-        request: Request<Bytes>,
+        mut request: Request<Bytes>,
     ) -> Result<Response<Body>, SendError> {
-        match tokio::time::timeout(self.patience, pool.clone().oneshot(request.map(Full::new)))
-            .await
-        {
-            Ok(Ok(response)) => Ok(response.map(Body::new)),
-            Ok(Err(error)) if is_of_tls(&error) => Err(SendError::Handshake(root_cause(&error))),
-            Ok(Err(error)) if error.is_connect() => Err(SendError::Connect(root_cause(&error))),
-            Ok(Err(_)) => Err(SendError::Broken),
-            Err(_) => Err(SendError::Timeout),
-        }
+        Trace::stamp(request.headers_mut());
+        let (peer, began) = (request.uri().authority().cloned(), Instant::now());
+        let sent =
+            match tokio::time::timeout(self.patience, pool.clone().oneshot(request.map(Full::new)))
+                .await
+            {
+                Ok(Ok(response)) => Ok(response.map(Body::new)),
+                Ok(Err(error)) if is_of_tls(&error) => {
+                    Err(SendError::Handshake(root_cause(&error)))
+                }
+                Ok(Err(error)) if error.is_connect() => Err(SendError::Connect(root_cause(&error))),
+                Ok(Err(_)) => Err(SendError::Broken),
+                Err(_) => Err(SendError::Timeout),
+            };
+        let status = sent.as_ref().map(Response::status);
+        let outcome = match &status {
+            Ok(status) => status.as_str(),
+            Err(SendError::Timeout) => "timeout",
+            Err(SendError::Handshake(_)) => "tls",
+            Err(SendError::Connect(_)) => "unreachable",
+            Err(_) => "broken",
+        };
+        METRICS.called(peer.as_ref().map_or("", |peer| peer.as_str()), outcome, began.elapsed());
+        sent
     }
 
     /// Reads the whole of an answer.

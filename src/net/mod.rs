@@ -1,12 +1,19 @@
-//! TLS, serving, pooled clients, and the clock.
+//! TLS, serving, pooled clients, metrics, and the clock.
 
+pub(crate) mod admin;
 pub(crate) mod body;
 pub(crate) mod client;
+mod connection;
 mod credentials;
+mod lobby;
+pub(crate) mod metrics;
 pub(crate) mod reload;
 pub(crate) mod repository;
 pub(crate) mod serve;
+pub(crate) mod shares;
 pub(crate) mod tls;
+pub(crate) mod trace;
+mod wire;
 
 use crate::protocol::Time;
 

@@ -8,6 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::metrics::METRICS;
 use super::serve::Site;
 use crate::config::noting_files;
 
@@ -43,6 +44,11 @@ pub(crate) fn watch<R: Role>(
     let (loaded, mut files) = load(None);
     let (site, mut role) = loaded?;
     let (sender, receiver) = watch::channel(site);
+    let count = |outcome: &str, more| {
+        METRICS.reloads.get_or_create(&[("outcome", outcome.into())]).inc_by(more)
+    };
+    // So that the first failure shows as an increase.
+    count("failed", 0);
     tokio::spawn(async move {
         let mut failed_at = None::<Instant>;
         loop {
@@ -57,6 +63,7 @@ pub(crate) fn watch<R: Role>(
             let loaded;
             (loaded, files) = tokio::task::block_in_place(|| load(Some(&role)));
             failed_at = loaded.is_err().then(Instant::now);
+            count(if loaded.is_ok() { "taken" } else { "failed" }, 1);
             match loaded {
                 Ok((site, new)) => {
                     (_, role) = (sender.send(site), new);

@@ -60,7 +60,8 @@ impl Repository {
             config.certificate.is_some() == config.key.is_some(),
             "a repository's `certificate` and `key` go together"
         );
-        let tls = tls::client(roots, config.certificate.as_ref().zip(config.key.as_ref()))?;
+        let tls =
+            tls::client(roots, Vec::new(), config.certificate.as_ref().zip(config.key.as_ref()))?;
         let credentials =
             Credentials::new(config.basic.as_ref(), config.bearer.as_ref(), config.oauth.as_ref())?;
         Ok(Self { address, client: Client::new(tls, patience), credentials })

@@ -1,79 +1,138 @@
 //! Accepts connections, over HTTP/1.1 or HTTP/2, until told to stop.
 
 use anyhow::{Context as _, Result};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http::{Request, Response};
-use hyper::body::Incoming;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto;
-use hyper_util::server::graceful::{GracefulShutdown, Watcher};
-use rustls::ServerConfig;
+use serde::Deserialize;
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::num::{NonZeroU16, NonZeroUsize};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{oneshot, watch};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
-use tower::ServiceExt;
 use tower::util::BoxCloneSyncService;
 
 use super::body::Body;
-use super::tls::Peer;
+use super::connection::{self, Host};
+use super::lobby::Lobby;
+use super::tls::ServerTls;
+use crate::config::{LogFormat, positive};
 
-const HANDSHAKE: Duration = Duration::from_secs(10);
+/// How long a server that is stopping waits for the requests under way.
 const DRAIN: Duration = Duration::from_secs(30);
 /// Past this hyper refuses a request's head by itself. The gateway's own limits are lower.
 pub(crate) const MAX_HEAD: usize = 256 << 10;
 
-/// Answers requests. One that came with a certificate has its [`Peer`] as an extension.
+/// Answers requests. One that came with a certificate has its [`super::tls::Peer`] as an extension.
 pub(crate) type Handler = BoxCloneSyncService<Request<Body>, Response<Body>, Infallible>;
+
+/// Says why a server is not ready, if it is not.
+pub(crate) type Probe = Arc<dyn Fn() -> BoxFuture<'static, Result<(), &'static str>> + Send + Sync>;
+
+/// The `[server]` table of a gateway or an IdP.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Settings {
+    pub(crate) admin_listen: Option<SocketAddr>,
+    pub(crate) log_format: Option<LogFormat>,
+    pub(crate) drain_seconds: u16,
+    pub(crate) requests: NonZeroUsize,
+    pub(super) connections: NonZeroUsize,
+    pub(super) idle_seconds: NonZeroU16,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            admin_listen: None,
+            log_format: None,
+            drain_seconds: 0,
+            requests: positive!(1024),
+            connections: positive!(4096),
+            idle_seconds: positive!(30),
+        }
+    }
+}
 
 /// What a server offers. Without `tls`, it speaks plain HTTP.
 #[derive(Clone)]
 pub(crate) struct Site {
-    pub(crate) tls: Option<Arc<ServerConfig>>,
+    pub(crate) tls: Option<Arc<ServerTls>>,
     pub(crate) handler: Handler,
+    pub(crate) settings: Settings,
+    pub(crate) probe: Option<Probe>,
     /// Where it also listens, for SIP.
     pub(crate) sip: Option<SocketAddr>,
+}
+
+impl Site {
+    pub(crate) fn plain(handler: Handler) -> Self {
+        Self { tls: None, handler, settings: Settings::default(), probe: None, sip: None }
+    }
+
+    /// For a server whose site never changes.
+    pub(crate) fn fixed(self) -> watch::Receiver<Self> {
+        watch::channel(self).1
+    }
 }
 
 /// A running server. Dropping it stops it too.
 pub(crate) struct Server {
     pub(crate) address: SocketAddr,
-    stop: oneshot::Sender<()>,
+    stop: watch::Sender<()>,
     task: tokio::task::JoinHandle<()>,
 }
 
 pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {
-    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    listen().with_context(|| format!("cannot listen on {address}"))
 }
 
 impl Server {
     /// Each connection and each request gets the site as it is at that moment.
     pub(crate) fn start(listener: TcpListener, site: watch::Receiver<Site>) -> Result<Self> {
-        let (address, (stop, mut stopped)) = (listener.local_addr()?, oneshot::channel());
+        let (address, (stop, mut open), (alive, mut ended)) =
+            (listener.local_addr()?, watch::channel(()), mpsc::channel(1));
+        let (host, lobby) = (
+            Host { site, open: open.clone(), connections: Arc::default(), _alive: alive },
+            Arc::<Lobby>::default(),
+        );
         let task = tokio::spawn(async move {
-            let graceful = GracefulShutdown::new();
+            let admit = |stream| {
+                let seat = lobby.enter(host.site.borrow().settings.connections.get().div_ceil(4));
+                tokio::spawn(connection::serve(stream, seat, host.clone()));
+            };
             loop {
                 let accepted = tokio::select! {
                     accepted = listener.accept() => accepted,
-                    _ = &mut stopped => break,
+                    _ = open.changed() => break,
                 };
                 match accepted {
-                    Ok((stream, _)) => {
-                        drop(tokio::spawn(connection(stream, site.clone(), graceful.watcher())))
+                    Ok((stream, _)) => admit(stream),
+                    // Mostly a lack of file descriptors, which trying again at once would not mend.
+                    Err(_) if lobby.turn_out_oldest() => {
+                        tokio::time::sleep(Duration::from_millis(1)).await
                     }
                     Err(error) => {
-                        // Mostly a lack of file descriptors, which trying again at once would not mend.
                         tracing::warn!(%error, "cannot accept a connection");
                         tokio::time::sleep(Duration::from_millis(100)).await;
                     }
                 }
             }
-            drop(listener);
-            let _ = timeout(DRAIN, graceful.shutdown()).await;
+            // Those that the kernel has accepted would be reset.
+            while let Some(Ok((stream, _))) = listener.accept().now_or_never() {
+                admit(stream);
+            }
+            drop((listener, host));
+            let _ = timeout(DRAIN, ended.recv()).await;
         });
         Ok(Self { address, stop, task })
     }
@@ -82,43 +141,6 @@ impl Server {
     pub(crate) async fn stop(self) {
         drop(self.stop);
         let _ = self.task.await;
-    }
-}
-
-async fn connection(stream: TcpStream, site: watch::Receiver<Site>, watcher: Watcher) {
-    let _ = stream.set_nodelay(true);
-    let tls = site.borrow().tls.clone();
-    let Some(tls) = tls else { return speak(stream, None, site, watcher).await };
-    match timeout(HANDSHAKE, TlsAcceptor::from(tls).accept(stream)).await {
-        Ok(Ok(stream)) => {
-            let peer =
-                stream.get_ref().1.peer_certificates().and_then(<[_]>::first).and_then(Peer::of);
-            speak(stream, peer, site, watcher).await;
-        }
-        Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
-        Err(_) => tracing::debug!("a TLS handshake took too long"),
-    }
-}
-
-async fn speak(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    peer: Option<Peer>,
-    site: watch::Receiver<Site>,
-    watcher: Watcher,
-) {
-    let service = hyper::service::service_fn(move |request: Request<Incoming>| {
-        let mut request = request.map(Body::new);
-        if let Some(peer) = &peer {
-            request.extensions_mut().insert(peer.clone());
-        }
-        let handler = site.borrow().handler.clone();
-        handler.oneshot(request)
-    });
-    let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).max_buf_size(MAX_HEAD);
-    builder.http2().timer(TokioTimer::new()).max_header_list_size(MAX_HEAD as u32);
-    if watcher.watch(builder.serve_connection(TokioIo::new(stream), service)).await.is_err() {
-        tracing::trace!("a connection ended abruptly");
     }
 }
 

@@ -2,24 +2,63 @@
 
 use anyhow::{Context as _, Result, ensure};
 use data_encoding::BASE64URL_NOPAD;
+use rustls::client::WebPkiServerVerifier;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use std::sync::Arc;
+use x509_parser::certificate::X509Certificate;
 
+use super::metrics::METRICS;
 use crate::config::{self, FilePath};
+use crate::protocol::Time;
 
 /// The `[tls]` table: one certificate, which serves and calls alike.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct TlsFiles {
-    certificate: FilePath,
+    pub(crate) certificate: FilePath,
     key: FilePath,
-    ca: FilePath,
+    pub(crate) ca: FilePath,
+    #[serde(default)]
+    pub(crate) crls: Vec<FilePath>,
+}
+
+/// A server's TLS, and what it judges clients by.
+pub(crate) struct ServerTls {
+    pub(crate) config: Arc<ServerConfig>,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
+
+impl ServerTls {
+    /// Why a new handshake with this chain would fail, if it would.
+    pub(crate) fn verify(&self, chain: &[CertificateDer<'_>]) -> Result<(), rustls::Error> {
+        chain.split_first().map_or(Ok(()), |(own, others)| {
+            self.verifier.verify_client_cert(own, others, UnixTime::now()).map(drop)
+        })
+    }
+
+    pub(crate) fn accepts(&self, chain: &[CertificateDer<'_>]) -> bool {
+        self.verify(chain).is_ok()
+    }
+}
+
+/// The last second in which a peer's own certificate holds, and the authority's that came with it.
+/// Any further ones may be left over from another path.
+pub(crate) fn expiry(chain: &[CertificateDer<'_>]) -> Time {
+    let parsed = Vec::from_iter(
+        chain.iter().filter_map(|der| Some(x509_parser::parse_x509_certificate(der).ok()?.1)),
+    );
+    let end = |certificate: &X509Certificate<'_>| certificate.validity().not_after.timestamp();
+    parsed.split_first().map_or(Time::MAX, |(own, others)| {
+        let issuers = others.iter().filter(|other| other.subject() == own.issuer());
+        end(own).min(issuers.map(end).max().unwrap_or(Time::MAX))
+    })
 }
 
 /// Whoever showed a certificate that the handshake verified.
@@ -44,7 +83,7 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
 }
 
-fn certificates(path: &FilePath) -> Result<Vec<CertificateDer<'static>>> {
+pub(crate) fn certificates(path: &FilePath) -> Result<Vec<CertificateDer<'static>>> {
     config::read_with(path, |text| {
         let found = CertificateDer::pem_slice_iter(text.as_bytes())
             .collect::<Result<Vec<_>, _>>()
@@ -62,6 +101,23 @@ fn private_key(path: &FilePath) -> Result<PrivateKeyDer<'static>> {
     })
 }
 
+/// PEM, or the DER in which authorities publish them.
+pub(crate) fn revocations(path: &FilePath) -> Result<Vec<CertificateRevocationListDer<'static>>> {
+    let (path, bytes) = (path.relative(), config::read_bytes(&path.relative())?);
+    let mut lists = CertificateRevocationListDer::pem_slice_iter(&bytes)
+        .collect::<Result<Vec<_>, _>>()
+        .unwrap_or_default();
+    if lists.is_empty() {
+        lists.push(bytes.to_vec().into());
+    }
+    ensure!(
+        lists.iter().all(|list| x509_parser::parse_x509_crl(list).is_ok()),
+        "{}: expected certificate revocation lists, as PEM or DER",
+        path.display()
+    );
+    Ok(lists)
+}
+
 pub(super) fn authorities(path: &FilePath) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     for certificate in certificates(path)? {
@@ -73,11 +129,24 @@ pub(super) fn authorities(path: &FilePath) -> Result<RootCertStore> {
 /// A client that trusts `roots`, and shows the certificate and key of `identity`.
 pub(super) fn client(
     roots: RootCertStore,
+    revoked: Vec<CertificateRevocationListDer<'static>>,
     identity: Option<(&FilePath, &FilePath)>,
 ) -> Result<ClientConfig> {
-    let builder = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots);
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder = match revoked.is_empty() {
+        true => builder.with_root_certificates(roots),
+        false => {
+            let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider());
+            builder.with_webpki_verifier(
+                verifier
+                    .with_crls(revoked)
+                    .allow_unknown_revocation_status()
+                    .build()
+                    .context("`tls.crls`")?,
+            )
+        }
+    };
     match identity {
         Some((certificate, key)) => builder
             .with_client_auth_cert(certificates(certificate)?, private_key(key)?)
@@ -93,21 +162,36 @@ fn mismatch(certificate: &FilePath, key: &FilePath) -> String {
 impl TlsFiles {
     /// A client without a certificate gets through the handshake, so that it can fetch
     /// public keys or be told why it is refused. One with a bad certificate does not.
-    pub(crate) fn server(&self) -> Result<Arc<ServerConfig>> {
+    pub(crate) fn server(&self) -> Result<Arc<ServerTls>> {
         let verifier =
             WebPkiClientVerifier::builder_with_provider(authorities(&self.ca)?.into(), provider())
+                .with_crls(self.revoked()?)
+                .allow_unknown_revocation_status()
                 .allow_unauthenticated()
-                .build()?;
+                .build()
+                .context("`tls.crls`")?;
+        let chain = certificates(&self.certificate)?;
+        let expires = expiry(&chain);
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(certificates(&self.certificate)?, private_key(&self.key)?)
+            .with_client_cert_verifier(verifier.clone())
+            .with_single_cert(chain, private_key(&self.key)?)
             .with_context(|| mismatch(&self.certificate, &self.key))?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Ok(Arc::new(config))
+        METRICS.certificate_expiry.set(expires);
+        Ok(Arc::new(ServerTls { config: config.into(), verifier }))
+    }
+
+    /// The newest first, since only the first list of each authority is consulted. An authority with none has revoked nothing.
+    fn revoked(&self) -> Result<Vec<CertificateRevocationListDer<'static>>> {
+        let mut lists = self.crls.iter().map(revocations).collect::<Result<Vec<_>>>()?.concat();
+        lists.sort_by_cached_key(|list| {
+            x509_parser::parse_x509_crl(list).map_or(0, |(_, list)| -list.last_update().timestamp())
+        });
+        Ok(lists)
     }
 
     pub(crate) fn client(&self) -> Result<ClientConfig> {
-        client(authorities(&self.ca)?, Some((&self.certificate, &self.key)))
+        client(authorities(&self.ca)?, self.revoked()?, Some((&self.certificate, &self.key)))
     }
 }

@@ -7,7 +7,7 @@ const COLOURS: [&str; 7] =
     ["#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#000000"];
 const POINTS: u32 = 160;
 /// The plot's left and top edges, its width and its height.
-const PLOT: [f64; 4] = [70.0, 60.0, 540.0, 320.0];
+const PLOT: [f64; 4] = [100.0, 60.0, 510.0, 320.0];
 
 /// A round step, of which five or so reach `top`, and how many do.
 fn ticks(top: f64) -> (f64, u32) {

@@ -10,6 +10,7 @@ use crate::fhir::time;
 /// The type of event that only ends.
 pub(crate) const CLOSED: &str = "closed";
 const MICROS: i64 = 1_000_000;
+const CLOCKS_DIFFER: i64 = 5 * MICROS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -162,6 +163,35 @@ impl<P> Credential<P> {
 }
 
 impl<P: Clone> State<P> {
+    /// Whether an event may have come after the waking, whatever its time says: that is the same, or by another's clock and near.
+    fn may_follow(&self, event: &Event) -> bool {
+        self.waking.as_ref().map(|waking| &waking.event).is_some_and(|own| {
+            let doubt = if own.source == event.source { 0 } else { CLOCKS_DIFFER };
+            own.microseconds - doubt <= event.microseconds
+        })
+    }
+
+    /// Why an event changes nothing, if it does not.
+    pub(crate) fn ignores(
+        &self,
+        credential: &Credential<P>,
+        arrival: &Arrival<'_, P>,
+    ) -> Option<&'static str> {
+        let event = arrival.event;
+        // A source that has been struck off the list can still end what it woke.
+        let has_woken =
+            self.waking.as_ref().is_some_and(|waking| waking.event.source == event.source);
+        if !credential.trusted_sources.contains(&event.source) || !(arrival.is_listed || has_woken)
+        {
+            Some("the patient's credential does not trust its source")
+        } else {
+            let is_late = event.microseconds <= self.latest
+                && event.kind != CLOSED
+                && !self.may_follow(event);
+            is_late.then_some("it is older than the last event, or than the credential")
+        }
+    }
+
     /// Takes an event that has not been seen before. Gives the waking that it has ended, if any, and whether it has woken.
     pub(crate) fn take(
         &mut self,
@@ -169,20 +199,17 @@ impl<P: Clone> State<P> {
         arrival: &Arrival<'_, P>,
     ) -> (Option<Waking<P>>, bool) {
         let event = arrival.event;
-        // A source that is struck off the list can still end what it woke, or putting it back would bring that back.
-        let has_woken =
-            self.waking.as_ref().is_some_and(|waking| waking.event.source == event.source);
-        let is_trusted =
-            credential.trusted_sources.contains(&event.source) && (arrival.is_listed || has_woken);
-        // Clocks differ, so a `closed` ends even what seems to have come after it.
-        if !is_trusted || (event.microseconds <= self.latest && event.kind != CLOSED) {
+        if self.ignores(credential, arrival).is_some() {
             return (None, false);
         }
+        // Where the order is in doubt, an event ends and does not wake.
+        let is_newest = event.microseconds > self.latest;
         self.latest = self.latest.max(event.microseconds);
         let (ended, sections) = (self.waking.take(), credential.sections_for(arrival));
         let backstop = credential.longest_waking.map(|longest| event.second() + longest.0);
         let until = backstop.into_iter().chain(credential.expiry()).min();
-        let may_wake = arrival.is_listed
+        let may_wake = is_newest
+            && arrival.is_listed
             && !arrival.is_stale
             && event.kind != CLOSED
             && credential.repositories.contains(&event.to)
@@ -260,10 +287,15 @@ mod tests {
             Some(60)
         );
         assert_eq!(after(|_, event, _| event.source = "ambulance".into()), Some(3610));
-        assert_eq!(
-            after(|_, event, _| (event.microseconds, event.severity) = (10 * MICROS, None)),
-            Some(3610)
-        );
+        assert_eq!(after(|_, event, _| event.microseconds = 10 * MICROS - 1), Some(3610));
+        assert_eq!(after(|_, event, _| event.microseconds = 10 * MICROS), None);
+        for (second, until) in [(4, Some(3610)), (5, None)] {
+            let by_another = after(|credential, event, _| {
+                (event.source, event.microseconds) = ("general".into(), second * MICROS);
+                credential.trusted_sources.insert("general".into());
+            });
+            assert_eq!(by_another, until);
+        }
         assert_eq!(
             after(|_, event, _| (event.microseconds, event.kind) = (1, CLOSED.into())),
             None

@@ -75,7 +75,7 @@ pub(crate) fn check(
         Err("the purpose must be 1 to 48 letters, digits, `-`, `_` or `.`")
     } else if !is_context(&event.to) || !event.responder.as_deref().is_none_or(is_context) {
         Err("`to` and the responder must be contexts of the federation")
-    } else if event.second() > now + CLOCK_SKEW {
+    } else if event.second() > now + CLOCK_SKEW && event.kind != CLOSED {
         // It would make every event until then a late one.
         Err("the event's time is in the future, or the clocks differ")
     } else {

@@ -13,6 +13,8 @@ pub(crate) struct Federation {
     pub(crate) systems: Arc<Systems>,
     gateways: Vec<GatewayEntry>,
     contexts: Vec<Arc<Context>>,
+    /// The names of contexts that have left while this process ran.
+    former: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -20,7 +22,9 @@ pub(crate) struct Federation {
 struct File {
     format: u8,
     system: Systems,
+    #[serde(default)]
     gateway: Vec<GatewayEntry>,
+    #[serde(default)]
     context: Vec<Context>,
 }
 
@@ -30,7 +34,7 @@ pub(crate) struct GatewayEntry {
     pub(crate) name: String,
     pub(crate) url: Base,
     /// A DNS name in its certificate.
-    certificate_name: String,
+    pub(crate) certificate_name: String,
 }
 
 /// One organisation's ID space.
@@ -41,7 +45,7 @@ pub(crate) struct Context {
     pub(crate) reference: String,
     pub(crate) idp_url: Base,
     /// A certificate with a DNS name at or under this one speaks for the context.
-    certificate_domain: String,
+    pub(crate) certificate_domain: String,
     pub(crate) signing_keys: Vec<VerifyingKey>,
     /// Envelopes are sealed for the first, and may come from any.
     pub(crate) exchange_keys: Vec<ExchangePublicKey>,
@@ -49,8 +53,10 @@ pub(crate) struct Context {
 }
 
 fn is_within(name: &str, domain: &str) -> bool {
-    let (name, domain) = (name.to_ascii_lowercase(), domain.to_ascii_lowercase());
-    name.strip_suffix(&domain).is_some_and(|front| front.is_empty() || front.ends_with('.'))
+    let parts = name.len().checked_sub(domain.len()).and_then(|at| name.split_at_checked(at));
+    parts.is_some_and(|(front, end)| {
+        end.eq_ignore_ascii_case(domain) && (front.is_empty() || front.ends_with('.'))
+    })
 }
 
 /// The one item that passes, if just one does.
@@ -86,6 +92,7 @@ impl TryFrom<File> for Federation {
             systems: Arc::new(file.system),
             gateways: file.gateway,
             contexts: file.context.into_iter().map(Arc::new).collect(),
+            former: Vec::new(),
         })
     }
 }
@@ -130,6 +137,18 @@ impl Context {
 impl Federation {
     pub(crate) fn context(&self, name: &str) -> Option<&Arc<Context>> {
         self.contexts.iter().find(|context| context.name == name)
+    }
+
+    /// Notes who has left since `before`, and gives their names.
+    pub(crate) fn succeed(&mut self, before: &Self) -> &[String] {
+        let names = before.contexts.iter().map(|context| &context.name).chain(&before.former);
+        self.former = names.filter(|name| self.context(name).is_none()).cloned().collect();
+        &self.former
+    }
+
+    /// Whether configuration may name it. To refuse a file that names one who has left would keep them in.
+    pub(crate) fn has_had(&self, name: &str) -> bool {
+        self.context(name).is_some() || self.former.iter().any(|former| former == name)
     }
 
     pub(crate) fn contexts(&self) -> impl Iterator<Item = &Arc<Context>> {

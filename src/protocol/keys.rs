@@ -64,7 +64,7 @@ fn public_bytes<const N: usize>(text: &str, prefix: &[u8]) -> Option<[u8; N]> {
 
 /// Signs with ES256.
 pub(crate) struct SigningKey {
-    pub(super) private: jsonwebtoken::EncodingKey,
+    pub(super) private: EcdsaKeyPair,
     pub(crate) public: VerifyingKey,
 }
 
@@ -88,10 +88,7 @@ impl SigningKey {
         let pair = EcdsaKeyPair::from_pkcs8(&ES256, der.secret_pkcs8_der())
             .map_err(|_| KeyError::Signing)?;
         let point = pair.public_key().as_ref().try_into().map_err(|_| KeyError::Signing)?;
-        Ok(Self {
-            private: jsonwebtoken::EncodingKey::from_ec_der(der.secret_pkcs8_der()),
-            public: VerifyingKey::new(point),
-        })
+        Ok(Self { private: pair, public: VerifyingKey::new(point) })
     }
 }
 

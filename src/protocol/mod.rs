@@ -20,4 +20,4 @@ mod xml;
 pub(crate) type Time = i64;
 
 /// How far two parties' clocks may differ, in seconds.
-const CLOCK_SKEW: Time = 5;
+pub(crate) const CLOCK_SKEW: Time = 5;

@@ -1,6 +1,8 @@
 //! JWTs under ES256. Each kind has its own `typ`, so that none can pass for another.
 
-use jsonwebtoken::{Algorithm, DecodingKey, Header, Validation};
+use aws_lc_rs::rand::SystemRandom;
+use data_encoding::BASE64URL_NOPAD;
+use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -24,13 +26,20 @@ pub(crate) trait Signed: Serialize + DeserializeOwned {
 
     fn expires(&self) -> Time;
 
+    /// `jsonwebtoken` would parse the private key anew each time, which costs more than signing.
     fn sign(&self, key: &SigningKey) -> Result<String, SigningFailed> {
-        let header = Header {
-            typ: Some(Self::TYPE.into()),
-            kid: Some(key.public.id.clone()),
-            ..Header::new(Algorithm::ES256)
-        };
-        jsonwebtoken::encode(&header, self, &key.private).map_err(|_| SigningFailed)
+        let header =
+            format!(r#"{{"typ":"{}","alg":"ES256","kid":"{}"}}"#, Self::TYPE, key.public.id);
+        let mut jwt = String::with_capacity(1536);
+        BASE64URL_NOPAD.encode_append(header.as_bytes(), &mut jwt);
+        jwt.push('.');
+        BASE64URL_NOPAD
+            .encode_append(&serde_json::to_vec(self).map_err(|_| SigningFailed)?, &mut jwt);
+        let signature =
+            key.private.sign(&SystemRandom::new(), jwt.as_bytes()).map_err(|_| SigningFailed)?;
+        jwt.push('.');
+        BASE64URL_NOPAD.encode_append(signature.as_ref(), &mut jwt);
+        Ok(jwt)
     }
 
     /// Checks the signature, the type and the expiry. The other claims are the caller's to check.

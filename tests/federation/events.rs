@@ -250,3 +250,29 @@ fn plan_gives_the_papers_figures_and_draws_them() {
         assert!(fails(&mut plan(more)).contains(cause));
     }
 }
+
+#[test]
+fn a_source_that_is_listed_again_brings_nothing_back_and_a_fast_clocks_closed_ends() {
+    let demo = Demo::start();
+    demo.add_credential("psychiatric", &[]);
+    let ambulance = demo.responding("ambulance", "psychiatric", json!({}));
+    demo.happen("dispatch", at_psychiatric(json!({})));
+    let config = demo.read("psychiatric/idp.toml");
+    demo.change(1, || demo.replace("psychiatric/idp.toml", "\"dispatch\", ", ""));
+    assert_eq!(
+        demo.await_audited("list", "ending", 1)[0]["cause"],
+        "its source is no longer trusted here"
+    );
+    demo.change(1, || demo.write("psychiatric/idp.toml", &config));
+    ambulance.get("AllergyIntolerance").is_refused(403, "");
+
+    demo.happen("dispatch", at_psychiatric(json!({})));
+    demo.happen("general", at_psychiatric(json!({"type": "closed"})));
+    assert_eq!(
+        demo.audited("list", "event").pop().unwrap()["cause"],
+        "the patient's credential does not trust its source"
+    );
+    ambulance.get("AllergyIntolerance").ok();
+    demo.happen("dispatch", at_psychiatric(json!({"type": "closed", "time": at(600)})));
+    ambulance.get("AllergyIntolerance").is_refused(403, "");
+}

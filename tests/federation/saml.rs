@@ -266,3 +266,16 @@ fn xmlsec1_and_lasso_accept_ours_and_we_accept_theirs_unless_altered_or_wrapped(
         assert!(copy != id && terms(&demo, "general", &copy) == terms(&demo, "general", &id));
     }
 }
+
+#[test]
+fn a_revoked_credential_does_not_come_back_by_way_of_another_hospital() {
+    let demo = Demo::start();
+    let id = demo.add_credential("general", &[("[\"general\"]", "[\"general\", \"psychiatric\"]")]);
+    let copy =
+        succeeds(&mut import(&demo, "psychiatric", &export(&demo, &id, &["--for", "psychiatric"])));
+    let back = succeeds(
+        &mut demo.as_client("psychiatric", &["consent", "export", &copy, "--for", "general"]),
+    );
+    succeeds(&mut demo.as_client("general", &["consent", "revoke", &id]));
+    assert!(fails(&mut import(&demo, "general", &back)).contains("has been revoked"));
+}

@@ -1,11 +1,9 @@
 //! SIP over TLS. The ignored test is `tests/interop/run sip`, with SIPp behind stunnel.
 
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde_json::json;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
-use std::sync::Arc;
 
 use crate::keys::idp_replica;
 use crate::support::*;
@@ -16,7 +14,7 @@ fn address(demo: &Demo, context: &str) -> String {
 }
 
 /// A hospital's system.
-struct Phone(BufReader<rustls::StreamOwned<rustls::ClientConnection, TcpStream>>);
+struct Phone(BufReader<Tls>);
 
 fn header<'m>(message: &'m str, name: &str) -> &'m str {
     message.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).unwrap_or("")
@@ -24,28 +22,7 @@ fn header<'m>(message: &'m str, name: &str) -> &'m str {
 
 impl Phone {
     fn dial(demo: &Demo, address: &str, stem: Option<&str>) -> Self {
-        let certificate =
-            |stem: &str| CertificateDer::from_pem_file(demo.path(&format!("{stem}.pem"))).unwrap();
-        let mut roots = rustls::RootCertStore::empty();
-        roots.add(certificate("ca")).unwrap();
-        let builder = rustls::ClientConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        );
-        let builder =
-            builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
-        let key = |stem| PrivateKeyDer::from_pem_file(demo.path(&format!("{stem}.key"))).unwrap();
-        let config = match stem {
-            Some(stem) => {
-                builder.with_client_auth_cert(vec![certificate(stem)], key(stem)).unwrap()
-            }
-            None => builder.with_no_client_auth(),
-        };
-        let (tls, tcp) = (
-            rustls::ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()),
-            TcpStream::connect(address).unwrap(),
-        );
-        tcp.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
-        Self(BufReader::new(rustls::StreamOwned::new(tls.unwrap(), tcp)))
+        Self(BufReader::new(demo.tls_to(address, stem)))
     }
 
     /// The next message, or nothing if the connection is closed.
@@ -119,8 +96,7 @@ fn an_event_sent_by_sip_wakes_the_credential_and_each_subscriber_hears_what_it_m
         "[[client]]\ncertificate_name = 'board.psychiatric.example'\nrights = ['event']",
     );
     let other = idp_replica(&demo, &[]);
-    let others =
-        other.process.log().split_once("SIP is at ").unwrap().1.lines().next().unwrap().to_owned();
+    let others = format!("127.0.0.1:{}", other.process.port_after("SIP is at").unwrap());
     let mut ambulance = Phone::subscribed(&demo, &address(&demo, "ambulance"), "ambulance/client");
     let mut desk = Phone::subscribed(&demo, &others, "psychiatric/client");
     let mut board = Phone::subscribed(&demo, &address(&demo, "psychiatric"), "board");

@@ -69,7 +69,7 @@ fn waiting() {
 
 impl Command {
     pub(super) async fn run(self) -> Result<()> {
-        super::serve::log(LogLevel::Warn);
+        super::log::start(LogLevel::Warn, Some(crate::config::LogFormat::Text));
         let (Self::New(common)
         | Self::List(common)
         | Self::Rotate(common)

@@ -7,7 +7,7 @@ use super::headers;
 use crate::fhir::request::{Instance, Submission};
 use crate::fhir::tree::{Edits, Malformed, Tree};
 use crate::fhir::url;
-use crate::gateway::format::fhir;
+use crate::gateway::format::fhir_text;
 use crate::gateway::forward::Forward;
 use crate::gateway::refusal::Refusal;
 use crate::gateway::step::{Next, Outcome, Response};
@@ -34,7 +34,7 @@ pub(super) async fn read<N: Next<Forward>>(
     rewriter.rewrite(tree.root(), &mut edits);
     granted.parsed().request.shape.apply(tree.root(), true, &mut edits);
     let headers = headers::allowed(fetched.headers(), &exchange.crossing, &rewriter);
-    Ok(conditionally(&granted.parsed().routed.submission, fhir(tree.write(&edits)), headers))
+    Ok(conditionally(&granted.parsed().routed.submission, fhir_text(tree.write(&edits)), headers))
 }
 
 /// The response with these headers, or a 304 if the client has that version. The gateway

@@ -14,11 +14,12 @@ use crate::fhir::request::{Search, Shape};
 use crate::fhir::rewrite::{Fate, repository_warning};
 use crate::fhir::schema;
 use crate::fhir::tree::{Edits, Node, Tree, XML_DECLARATION};
-use crate::gateway::format::{fhir, fhir_stream};
+use crate::gateway::format::{fhir_stream, fhir_text};
 use crate::gateway::forward::Forward;
 use crate::gateway::refusal::Refusal;
 use crate::gateway::step::{Next, Outcome};
 use crate::net::body::Body;
+use crate::net::trace::Trace;
 use crate::protocol::page::Cursor;
 
 struct Relay<N> {
@@ -61,9 +62,9 @@ pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Sear
         return compose(relay.exchange, search, relay.has_total).await;
     };
     if is_whole {
-        return Ok(fhir(first));
+        return Ok(fhir_text(first));
     }
-    let span = tracing::Span::current();
+    let (span, trace) = (tracing::Span::current(), Trace::current());
     let rest = stream::try_unfold(relay, move |mut relay| {
         let next = async move {
             let next = relay
@@ -72,7 +73,7 @@ pub(super) async fn relay<N: Next<Forward>>(exchange: Exchange<N>, search: &Sear
                 .inspect_err(|cause| tracing::warn!(%cause, "broke off an answer"))?;
             Ok::<_, Refusal>(next.map(|(text, _)| (text, relay)))
         };
-        next.instrument(span.clone())
+        trace.clone().around(next).instrument(span.clone())
     });
 
     Ok(fhir_stream(format, Body::from_stream(stream::iter([Ok(first)]).chain(rest))))

@@ -46,10 +46,13 @@ impl<N: Next<Forward>> Exchange<N> {
                 "the repository does not support this search, or has let its pages expire",
             )
         };
+        let content = self.get(path.clone(), missing).await?.into_body();
+        let mut splitter = Splitter::new(WINDOW_BYTES, self.limits().resource_bytes);
+        splitter.reserve(body::expected(&content));
         Ok(Windows {
-            body: Some(self.get(path.clone(), missing).await?.into_body()),
+            body: Some(content),
             path,
-            splitter: Splitter::new(WINDOW_BYTES, self.limits().resource_bytes),
+            splitter,
             patience: self.granted.parsed().repository.client.patience,
             nesting: self.limits().nesting,
             has_named_its_type: false,

@@ -5,7 +5,7 @@ use crate::id::{self, CallerId, GlobalId};
 use crate::idp::Idp;
 use crate::idp::admit::Call;
 use crate::idp::store::{Handle, Kept, Kind, Record, StoreError, Who, in_time};
-use crate::policy::sleepyhead::{CLOSED, Credential, Privilege, State, is_event_type};
+use crate::policy::sleepyhead::{CLOSED, Credential, Privilege, State, Waking, is_event_type};
 use crate::protocol::Time;
 use crate::protocol::messages::{Cause, CredentialView, Problem, WakingView};
 
@@ -220,19 +220,44 @@ impl Idp {
         self.view(revoked.await?.ok_or_else(no_such)?, call.now).await
     }
 
-    /// A decision does not wait for this: it is for the trail, and for the sessions.
+    /// A decision waits for neither this nor the next: they are for the trail, and for the sessions.
     pub(in crate::idp) async fn end_lapsed(&self, now: Time) -> Result<(), StoreError> {
         let lapsed = in_time(async { self.store.lease().await?.read().lapsed(now).await }).await?;
-        if lapsed.is_empty() {
+        self.end(lapsed, "its time ran out", move |waking| waking.has_lapsed(now), now).await
+    }
+
+    /// Ends what sources that have been struck off the list woke, so that listing them again brings nothing back.
+    pub(in crate::idp) async fn end_untrusted(&self, now: Time) -> Result<(), StoreError> {
+        let awake = in_time(async { self.store.lease().await?.read().awake().await }).await?;
+        let untrusted =
+            awake.into_iter().filter_map(|kept| Some((kept.id, kept.state.waking?.event.source)));
+        let (ids, sources): (_, Vec<_>) =
+            untrusted.filter(|(_, source)| !self.config.trusts(source)).unzip();
+        self.end(
+            ids,
+            "its source is no longer trusted here",
+            move |waking| sources.contains(&waking.event.source),
+            now,
+        )
+        .await
+    }
+
+    async fn end(
+        &self,
+        ids: Vec<String>,
+        cause: &'static str,
+        is_over: impl Fn(&Waking<Handle>) -> bool + Send + Sync + 'static,
+        now: Time,
+    ) -> Result<(), StoreError> {
+        if ids.is_empty() {
             return Ok(());
         }
         let end = self.store.write(move |mut change| {
             Box::pin(async move {
-                for id in lapsed {
+                for id in ids {
                     let Some(mut kept) = change.read().credential(&id).await? else { continue };
-                    if let Some(waking) = kept.state.waking.take_if(|waking| waking.has_lapsed(now))
-                    {
-                        change.end_waking(&kept, &waking, "its time ran out".into(), now).await?;
+                    if let Some(waking) = kept.state.waking.take_if(|waking| is_over(waking)) {
+                        change.end_waking(&kept, &waking, cause.into(), now).await?;
                         change.save(&kept).await?;
                     }
                 }
@@ -273,9 +298,7 @@ impl Idp {
         let unlisted = unlisted.map(|name| format!("{name} is not in `events.trusted_sources` of {here}, so its events wake nothing here"));
         let elsewhere = credential.repositories.iter().filter(|name| *name != here);
         let elsewhere = elsewhere.map(|name| {
-            format!(
-                "it opens nothing at {name} until it is exported for {name}, and imported there"
-            )
+            format!("this copy opens nothing at {name}, which must keep one of its own")
         });
         let state = match waking {
             _ if kept.revoked.is_some() => "revoked",

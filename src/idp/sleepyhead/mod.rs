@@ -33,7 +33,7 @@ pub(super) use routes::router;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(super) struct EventsConfig {
-    trusted_sources: BTreeSet<String>,
+    pub(super) trusted_sources: BTreeSet<String>,
     notifiers: NonZeroUsize,
     capacity: NonZeroUsize,
     stale_seconds: NonZeroU32,
@@ -85,9 +85,7 @@ impl Sleepyhead {
         before: Option<&Self>,
     ) -> Result<Self> {
         let events = &config.events;
-        if let Some(name) =
-            events.trusted_sources.iter().find(|name| federation.context(name).is_none())
-        {
+        if let Some(name) = events.trusted_sources.iter().find(|name| !federation.has_had(name)) {
             anyhow::bail!(
                 "`events.trusted_sources` names `{name}`, which is not a context of the federation"
             );
@@ -96,24 +94,26 @@ impl Sleepyhead {
             events.notifiers <= events.capacity,
             "`events.capacity` counts what the notifiers are serving, so it cannot be less than `events.notifiers`"
         );
-        let sip = match before {
-            Some(before) => before.sip.clone(),
-            None => events
-                .sip_listen
-                .map(sip::Listener::start)
-                .transpose()
-                .context("`events.sip_listen`")?,
-        };
-        ensure!(
-            sip.as_ref().map(|sip| sip.configured) == events.sip_listen,
-            "`events.sip_listen` has changed, which takes a restart"
-        );
         Ok(Self {
             queue: before.map(|before| before.queue.clone()).unwrap_or_default(),
             gateways: Client::new(config.tls.client()?, Duration::from_secs(15)),
             saml: config.saml.as_ref().map(|saml| saml.load(context)).transpose()?,
-            sip,
+            sip: None,
         })
+    }
+
+    /// Starts the SIP listener, or takes over the one that runs.
+    pub(super) fn listen(&mut self, config: &Config, before: Option<&Self>) -> Result<()> {
+        let address = config.events.sip_listen;
+        self.sip = match before {
+            Some(before) => before.sip.clone(),
+            None => address.map(sip::Listener::start).transpose().context("`events.sip_listen`")?,
+        };
+        ensure!(
+            self.sip.as_ref().map(|sip| sip.configured) == address,
+            "`events.sip_listen` has changed, which takes a restart"
+        );
+        Ok(())
     }
 }
 

@@ -7,13 +7,13 @@ use crate::id::{self, GlobalId};
 use crate::idp::Idp;
 use crate::idp::admit::Call;
 use crate::idp::scrub::scrub;
-use crate::idp::store::{Change, Handle, Kind, Record, StoreError, Who};
+use crate::idp::store::{Change, Handle, Kept, Kind, Record, StoreError, Who};
 use crate::policy::sleepyhead::{Arrival, Event};
-use crate::protocol::Time;
 use crate::protocol::envelope::Enclosed;
 use crate::protocol::event::{self, SealedEvent, Statement};
 use crate::protocol::messages::{Cause, Problem};
 use crate::protocol::signed::Signed;
+use crate::protocol::{CLOCK_SKEW, Time};
 
 pub(super) struct Incoming {
     pub(super) event: Event,
@@ -71,21 +71,29 @@ impl Idp {
     }
 
     pub(super) async fn take_event(&self, incoming: &Incoming, call: &Call) -> Result<(), Problem> {
-        let (event, keyring, now) = (incoming.event.clone(), &self.directory.keyring, call.now);
+        let (mut event, keyring, now) = (incoming.event.clone(), &self.directory.keyring, call.now);
         let (is_listed, is_for_records) =
             (self.config.trusts(&event.source), event.to == self.context.name);
         let is_stale = event.second() + Time::from(self.config.events.stale_seconds.get()) < now;
-        let purpose = event.purpose.as_ref().and_then(|code| self.policies.purposes.get(code));
+        let purpose = event
+            .purpose
+            .as_ref()
+            .and_then(|code| self.policies.purposes.get(code))
+            .filter(|purpose| !purpose.is_override());
         let purposes: BTreeSet<String> =
             purpose.map(|purpose| purpose.wholes.clone()).unwrap_or_default();
         let cause = (!is_listed)
             .then_some("its source is not trusted here")
-            .or(is_stale.then_some("it is too old to wake anything"));
+            .or(is_stale.then_some("it is too old to wake anything"))
+            .or((event.purpose.is_some() && purposes.is_empty())
+                .then_some("nothing wakes for its purpose here"));
         let mut record = call.stamp(Record {
             cause: cause.map(Into::into),
             statement: Some(incoming.signed.clone()),
             ..Record::of_event(&event)
         });
+        // A `closed` is taken from any clock, and must not make all events until then late ones.
+        event.microseconds = event.microseconds.min((now + CLOCK_SKEW + 1) * 1_000_000);
         let patient = Who::new(keyring, id::Kind::Patient, &incoming.patient);
         let practitioner = incoming
             .practitioner
@@ -97,15 +105,23 @@ impl Idp {
                 let (patient, practitioner) =
                     (change.handle(patient).await?, change.handle_if(practitioner).await?);
                 (record.patient, record.requester) = (Some(patient.clone()), practitioner.clone());
-                if change.arrive(record, is_listed).await? && is_for_records {
-                    let arrival = Arrival {
-                        event: &event,
-                        practitioner: practitioner.as_ref(),
-                        is_listed,
-                        purposes: &purposes,
-                        is_stale,
-                    };
-                    apply(&mut change, &patient, &arrival, now).await?;
+                let arrival = Arrival {
+                    event: &event,
+                    practitioner: practitioner.as_ref(),
+                    is_listed,
+                    purposes: &purposes,
+                    is_stale,
+                };
+                let mut credentials = change.read().credentials_of(&patient).await?;
+                credentials.retain(|kept| is_for_records && kept.revoked.is_none());
+                let ignored = credentials
+                    .iter()
+                    .map(|kept| kept.state.ignores(&kept.credential, &arrival))
+                    .min()
+                    .flatten();
+                record.cause = record.cause.or(ignored.map(Into::into));
+                if change.arrive(record, is_listed).await? {
+                    apply(&mut change, credentials, &arrival, now).await?;
                 }
                 Ok(())
             })
@@ -118,17 +134,11 @@ impl Idp {
 
 async fn apply(
     change: &mut Change<'_>,
-    patient: &Handle,
+    credentials: Vec<Kept>,
     arrival: &Arrival<'_, Handle>,
     now: Time,
 ) -> Result<(), StoreError> {
-    for mut kept in change
-        .read()
-        .credentials_of(patient)
-        .await?
-        .into_iter()
-        .filter(|kept| kept.revoked.is_none())
-    {
+    for mut kept in credentials {
         let (ended, has_woken) = kept.state.take(&kept.credential, arrival);
         if let Some(waking) = ended {
             let Event { kind, id, .. } = arrival.event;

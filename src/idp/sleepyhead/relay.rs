@@ -52,7 +52,7 @@ impl Idp {
         let (event, limits) = (&incoming.event, &self.config.events);
         let size = Size { notifiers: limits.notifiers.get(), capacity: limits.capacity.get() };
         let turn = self.sleepyhead.queue.enter(event.urgency(), size).await;
-        let _turn = turn.ok_or_else(|| {
+        let turn = turn.ok_or_else(|| {
             Cause::TooMany.because("the queue of events is full; send this one again")
         })?;
         if event.to != self.context.name {
@@ -66,6 +66,7 @@ impl Idp {
             self.record(practitioner, &incoming.patient, call.stamp(record)).await?;
         }
         self.deliver(&incoming, &event.to, call).await?;
+        drop(turn);
 
         // Access does not depend on the responder's being told, so neither does the acknowledgement.
         if let Some(responder) =
@@ -102,6 +103,7 @@ impl Idp {
         };
         let (client, mut cause) =
             (&self.sleepyhead.gateways, "no gateway serves both contexts".to_owned());
+        let mut is_refused = true;
         for gateway in self
             .federation
             .gateways()
@@ -121,6 +123,7 @@ impl Idp {
             cause = match post.await {
                 Ok(answer) if answer.status() == StatusCode::NO_CONTENT => return Ok(()),
                 Ok(answer) => {
+                    is_refused &= answer.status() == StatusCode::FORBIDDEN;
                     let outcome: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
                     let words = outcome
                         .pointer("/issue/0/diagnostics")
@@ -128,8 +131,15 @@ impl Idp {
                         .unwrap_or("");
                     format!("{} answered {}: {words}", gateway.name, answer.status().as_u16())
                 }
-                Err(error) => format!("{}: {error}", gateway.name),
+                Err(error) => {
+                    is_refused = false;
+                    format!("{}: {error}", gateway.name)
+                }
             };
+        }
+        if is_refused {
+            return Err(Cause::Refused
+                .because(format_args!("the event cannot reach {}: {cause}", recipient.name)));
         }
         Err(Cause::Unavailable.because(format_args!(
             "the event may not have reached {}; send it again as it is ({cause})",

@@ -154,15 +154,12 @@ impl Idp {
             NameId::Transient(_) => None,
         };
         let patient = patient.ok_or_else(|| invalid(&"its NameID is not a patient's local ID here, nor one that its issuer sealed for this context"))?;
-        // One id for every assertion of a credential, so that none brings it back once it is revoked.
-        let id = uuid::Uuid::try_parse(&credential_id)
-            .ok()
-            .filter(|_| issuer == self.context.reference)
-            .unwrap_or_else(|| {
-                let digest = Sha256::digest([issuer.as_str(), &credential_id].join("\0"));
-                uuid::Builder::from_custom_bytes(digest.first_chunk().copied().unwrap_or_default())
-                    .into_uuid()
-            });
+        // One id for every assertion of a credential, by whatever way it comes, so that none brings it back once it is revoked.
+        let id = uuid::Uuid::try_parse(&credential_id).unwrap_or_else(|_| {
+            let digest = Sha256::digest([issuer.as_str(), &credential_id].join("\0"));
+            uuid::Builder::from_custom_bytes(digest.first_chunk().copied().unwrap_or_default())
+                .into_uuid()
+        });
         self.add(
             id.to_string(),
             credential.of(patient),
@@ -191,10 +188,15 @@ impl Idp {
         for kept in
             in_time(async { self.store.lease().await?.read().woken_by(&event).await }).await?
         {
-            let waking = self
-                .config
-                .waking_of(&kept, call.now)
-                .filter(|waking| waking.event.responder.as_ref() == Some(&asker.name));
+            let waking =
+                self.config
+                    .waking_of(&kept, call.now)
+                    .filter(|waking| waking.event.responder.as_ref() == Some(&asker.name))
+                    .filter(|waking| {
+                        waking.event.purpose.as_ref().is_some_and(|purpose| {
+                            self.config.believes_anyone(&asker.name, purpose)
+                        })
+                    });
             let Some((waking, event)) = waking.map(|waking| (waking, &waking.event)) else {
                 continue;
             };

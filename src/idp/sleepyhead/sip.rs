@@ -7,7 +7,6 @@ use anyhow::Result;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use rsipstack::sip::{Method, Request, SipMessage};
-use rustls::ServerConfig;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -22,7 +21,7 @@ use crate::idp::admit::Call;
 use crate::idp::config::Right;
 use crate::idp::store::{Entry, in_time};
 use crate::net::now;
-use crate::net::tls::Peer;
+use crate::net::tls::{Peer, ServerTls, expiry};
 use crate::protocol::Time;
 use crate::protocol::event::EventRequest;
 use crate::protocol::messages::Cause;
@@ -37,7 +36,7 @@ const UNREGISTERED: Time = 30;
 const POLL: Duration = Duration::from_millis(100);
 
 /// The IdP as it is now, and its TLS.
-type Current = (Weak<Idp>, Option<Arc<ServerConfig>>);
+type Current = (Weak<Idp>, Option<Arc<ServerTls>>);
 
 /// It listens until it is dropped.
 pub(in crate::idp) struct Listener {
@@ -75,18 +74,25 @@ impl Listener {
     }
 
     /// Has this IdP serve from now on, on open connections too.
-    pub(in crate::idp) fn hand_to(&self, idp: &Arc<Idp>, tls: &ServerConfig) {
-        let mut tls = tls.clone();
-        tls.alpn_protocols.clear();
-        self.current.send_replace((Arc::downgrade(idp), Some(Arc::new(tls))));
+    pub(in crate::idp) fn hand_to(&self, idp: &Arc<Idp>, tls: &Arc<ServerTls>) {
+        self.current.send_replace((Arc::downgrade(idp), Some(tls.clone())));
     }
 }
 
-async fn connection(stream: TcpStream, current: watch::Receiver<Current>) -> Option<()> {
+async fn connection(stream: TcpStream, mut current: watch::Receiver<Current>) -> Option<()> {
     stream.set_nodelay(true).ok()?;
-    let (tls, idp) = (current.borrow().1.clone()?, || current.borrow().0.upgrade());
-    let mut stream = timeout(PATIENCE, TlsAcceptor::from(tls).accept(stream)).await.ok()?.ok()?;
-    let peer = stream.get_ref().1.peer_certificates()?.first().and_then(Peer::of)?;
+    let mut tls = rustls::ServerConfig::clone(&current.borrow_and_update().1.clone()?.config);
+    tls.alpn_protocols.clear();
+    let mut stream =
+        timeout(PATIENCE, TlsAcceptor::from(Arc::new(tls)).accept(stream)).await.ok()?.ok()?;
+    let chain = stream.get_ref().1.peer_certificates()?.to_vec();
+    let (peer, expires) = (chain.first().and_then(Peer::of)?, expiry(&chain));
+    // The IdP as it is now, for as long as the certificate holds.
+    let mut idp = || {
+        let current = current.borrow_and_update();
+        let holds = !current.has_changed() || current.1.as_ref()?.accepts(&chain);
+        current.0.upgrade().filter(|_| holds && now() <= expires)
+    };
     let mut system =
         System { agent: Agent::new(&idp()?.context.idp_url.authority()), peer, told: 0 };
     let (mut buffer, mut relays, opened) = (Vec::new(), FuturesUnordered::new(), now());
@@ -138,6 +144,7 @@ async fn relay(idp: Arc<Idp>, peer: Peer, event: EventRequest, request: Request)
         Err(problem) if problem.error == Cause::InvalidRequest => {
             refusal(&request, 400, &problem.message)
         }
+        Err(problem) if !problem.may_pass() => refusal(&request, 403, &problem.message),
         Err(problem) => refusal(&request, 503, &problem.message),
     }
 }

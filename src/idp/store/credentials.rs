@@ -66,6 +66,10 @@ impl Reader<'_> {
         .await
     }
 
+    pub(crate) async fn awake(&mut self) -> Stored<Vec<Kept>> {
+        self.credentials("SELECT content FROM credential WHERE woken_by > $1", "").await
+    }
+
     /// The ids of some whose waking has run out.
     pub(crate) async fn lapsed(&mut self, now: Time) -> Stored<Vec<String>> {
         let select =

@@ -31,6 +31,8 @@ pub(crate) struct Agent {
     subscriptions: Vec<Subscription>,
     /// Our own subscription to the system's events.
     listening: Option<Dialog>,
+    /// When to refresh that, if the system has granted less than its registration lasts.
+    refresh_at: Option<Time>,
 }
 
 struct Subscription {
@@ -53,7 +55,13 @@ fn refused<T>(status: u16, cause: &str) -> Result<T, Refused> {
 
 impl Agent {
     pub(crate) fn new(host: &str) -> Self {
-        Self { host: host.into(), registered_until: 0, subscriptions: Vec::new(), listening: None }
+        Self {
+            host: host.into(),
+            registered_until: 0,
+            subscriptions: Vec::new(),
+            listening: None,
+            refresh_at: None,
+        }
     }
 
     /// Since when it has had no registration.
@@ -83,6 +91,16 @@ impl Agent {
     pub(crate) fn due(&mut self, now: Time) -> Vec<SipMessage> {
         let (host, is_registered, mut out) = (&self.host, now < self.registered_until, Vec::new());
         self.listening.take_if(|_| !is_registered);
+        if let Some((dialog, _)) =
+            self.listening.as_mut().zip(self.refresh_at.take_if(|at| *at <= now))
+        {
+            out.push(dialog.request(
+                Method::Subscribe,
+                host,
+                ("Expires", (self.registered_until - now).to_string()),
+                "",
+            ));
+        }
         self.subscriptions.retain_mut(|one| {
             if one.until <= now || !is_registered {
                 out.push(one.notify(host, None, ""));
@@ -274,6 +292,12 @@ impl Agent {
             .zip(value(headers, "To"))
         {
             dialog.remote = remote.into();
+            let granted = value(headers, "Expires")
+                .and_then(|seconds| seconds.parse::<u32>().ok())
+                .map(Time::from);
+            self.refresh_at = granted
+                .filter(|seconds| now + seconds < self.registered_until)
+                .map(|seconds| now + (seconds / 2).max(1));
         }
         self.subscriptions
             .retain(|one| !(one.dialog.has(headers, "From") && FATAL.contains(&status)));

@@ -133,3 +133,28 @@ fn a_stream_is_cut_into_messages_wherever_it_breaks_and_none_is_too_long() {
         assert!(next_frame(&mut bad.into()).is_err());
     }
 }
+
+#[test]
+fn our_own_subscription_is_refreshed_if_the_system_grants_less_than_was_asked() {
+    let mut agent = Agent::new("idp.test");
+    let sent = hear(
+        &mut agent,
+        &request(
+            "REGISTER",
+            "<sips:ehr@a.test>",
+            &format!("{REGISTER}\r\nAllow-Events: crossward-event"),
+        ),
+        0,
+    );
+    assert!(
+        hear(
+            &mut agent,
+            &answer(&sent[1], 200).replace("Content-Length", "Expires: 60\r\nContent-Length"),
+            0
+        )
+        .is_empty()
+    );
+    assert!(agent.due(29).is_empty());
+    let again = agent.due(30)[0].to_string();
+    assert_eq!([header(&again, "CSeq"), header(&again, "Expires")], ["2 SUBSCRIBE", "970"]);
+}

@@ -1,7 +1,9 @@
 //! A running `crossward demo --serve`, and more gateways beside it.
 
 use reqwest::blocking::{Client, ClientBuilder};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde_json::{Value, json};
+use std::net::TcpStream;
 use std::process::Command;
 use tempfile::TempDir;
 
@@ -9,6 +11,8 @@ use super::{
     ALICE, Answer, BOB, Caller, GP, NPI, Process, Reply, SSN, Seen, Tap, crossward, reference,
     resource, succeeds, wait_for,
 };
+
+pub(crate) type Tls = rustls::StreamOwned<rustls::ClientConnection, TcpStream>;
 
 pub(crate) struct Demo {
     pub(crate) process: Process,
@@ -137,19 +141,56 @@ impl Demo {
         self.anonymous().identity(reqwest::Identity::from_pem(pem.as_bytes()).unwrap())
     }
 
-    /// Makes `<stem>.pem` and `<stem>.key`, under the demo's authority.
-    pub(crate) fn certify(&self, stem: &str, names: &[&str]) {
+    pub(crate) fn authority(&self) -> rcgen::Issuer<'static, rcgen::KeyPair> {
         let mut authority = rcgen::CertificateParams::default();
         authority.distinguished_name.push(rcgen::DnType::CommonName, "Crossward demo CA");
-        let issuer =
-            rcgen::Issuer::new(authority, rcgen::KeyPair::from_pem(&self.read("ca.key")).unwrap());
+        rcgen::Issuer::new(authority, rcgen::KeyPair::from_pem(&self.read("ca.key")).unwrap())
+    }
+
+    /// Makes `<stem>.pem` and `<stem>.key`, under the demo's authority.
+    pub(crate) fn certify(&self, stem: &str, names: &[&str]) {
+        let names = Vec::from_iter(names.iter().map(|name| name.to_string()));
+        self.certify_as(stem, rcgen::CertificateParams::new(names).unwrap());
+    }
+
+    pub(crate) fn certify_as(&self, stem: &str, params: rcgen::CertificateParams) {
         let key = rcgen::KeyPair::generate().unwrap();
-        let params = rcgen::CertificateParams::new(
-            names.iter().map(|name| name.to_string()).collect::<Vec<_>>(),
-        )
-        .unwrap();
-        self.write(&format!("{stem}.pem"), &params.signed_by(&key, &issuer).unwrap().pem());
+        self.write(
+            &format!("{stem}.pem"),
+            &params.signed_by(&key, &self.authority()).unwrap().pem(),
+        );
         self.write(&format!("{stem}.key"), &key.serialize_pem());
+    }
+
+    /// What `crossward check` prints, if it passes.
+    pub(crate) fn checked(&self, name: &str) -> String {
+        succeeds(&mut crossward(&["check", "--config", &self.path(name)]))
+    }
+
+    /// A bare TLS connection, with the certificate of this stem.
+    pub(crate) fn tls_to(&self, address: &str, stem: Option<&str>) -> Tls {
+        let certificate =
+            |stem| CertificateDer::from_pem_file(self.path(&format!("{stem}.pem"))).unwrap();
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(certificate("ca")).unwrap();
+        let builder = rustls::ClientConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        );
+        let builder =
+            builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
+        let config = match stem {
+            Some(stem) => {
+                let key = PrivateKeyDer::from_pem_file(self.path(&format!("{stem}.key"))).unwrap();
+                builder.with_client_auth_cert(vec![certificate(stem)], key).unwrap()
+            }
+            None => builder.with_no_client_auth(),
+        };
+        let stream = TcpStream::connect(address).unwrap();
+        stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        Tls::new(
+            rustls::ClientConnection::new(config.into(), "localhost".try_into().unwrap()).unwrap(),
+            stream,
+        )
     }
 
     /// Calls an IdP's route with some certificate.

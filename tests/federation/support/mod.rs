@@ -3,19 +3,29 @@
 mod caller;
 mod care;
 mod demo;
+#[allow(dead_code, reason = "the benchmarks use the rest")]
+mod load;
 mod process;
 mod sleepyhead;
 mod tap;
+mod valve;
+#[allow(dead_code, reason = "the benchmarks use the rest")]
+mod watch;
 
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 
 pub(crate) use caller::{Answer, Caller};
 pub(crate) use care::{DAY, at, concept};
-pub(crate) use demo::{Demo, Replica};
+pub(crate) use demo::{Demo, Replica, Tls};
+pub(crate) use load::Load;
+#[allow(unused_imports, reason = "the benchmarks use it")]
+pub(crate) use load::Sample;
 pub(crate) use process::{Process, crossward, fails, succeeds};
 pub(crate) use sleepyhead::accident;
 pub(crate) use tap::{Reply, Seen, Tap};
+pub(crate) use valve::{Fault, Valve};
+pub(crate) use watch::{ADMIN, free_port};
 
 pub(crate) const SSN: &str = "http://hl7.org/fhir/sid/us-ssn";
 pub(crate) const NPI: &str = "http://hl7.org/fhir/sid/us-npi";

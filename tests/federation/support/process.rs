@@ -59,9 +59,17 @@ impl Process {
 
     /// The port on which a gateway or an IdP says that it listens.
     pub(crate) fn port(&mut self) -> u16 {
-        self.wait_until("a listener", |process| {
-            process.log().split_once("listening on 127.0.0.1:")?.1.split_once('\n')?.0.parse().ok()
-        })
+        self.wait_until("a listener", |process| process.port_after("listening on"))
+    }
+
+    pub(crate) fn port_after(&self, words: &str) -> Option<u16> {
+        self.log()
+            .split_once(&format!("{words} 127.0.0.1:"))?
+            .1
+            .split_once(['"', '\n'])?
+            .0
+            .parse()
+            .ok()
     }
 
     pub(crate) fn id(&self) -> u32 {
@@ -80,6 +88,10 @@ impl Process {
     /// Sends SIGTERM, and expects a clean end.
     pub(crate) fn stop(&mut self) {
         self.signal("TERM");
+        self.ends_well();
+    }
+
+    pub(crate) fn ends_well(&mut self) {
         assert!(self.child.wait().unwrap().success(), "{}", self.log());
     }
 }
