@@ -19,8 +19,8 @@ use std::process::{Command, ExitCode};
 use support::*;
 
 const CONNECTIONS: usize = 64;
-const ROUNDS: usize = 5;
-const SECONDS: f64 = 2.0;
+const ROUNDS: usize = 9;
+const SECONDS: f64 = 1.5;
 const SIZES: [usize; 2] = [5_000, 90_000];
 
 /// Stopped with SIGTERM, which takes its workers along.
@@ -84,8 +84,9 @@ fn upstream(demo: &Demo, caller: &Caller, b1: &str) -> Nginx {
         .through(&demo.replica(&[("CROSSWARD_FEDERATION", &demo.path("played.toml"))]))
         .get("Observation?_count=1")
         .ok();
-    let [resolve, issue] =
-        taps.map(|tap| tap.seen()[0].answer.split_once('\n').unwrap().1.to_owned());
+    for (tap, name) in taps.iter().zip(["resolve", "issue"]) {
+        demo.write(name, tap.seen()[0].answer.split_once('\n').unwrap().1);
+    }
 
     let observations =
         demo.stored(&format!("Observation?patient=Patient/{b1}&_count=1000")).resources();
@@ -100,17 +101,9 @@ fn upstream(demo: &Demo, caller: &Caller, b1: &str) -> Nginx {
         );
     }
     // nginx keeps a subrequest's connection only if the answer has no body, so it is spared one.
-    let routes = format!(
-        "location = /v1/resolve {{ return 200 '{resolve}'; }} location = /v1/issue {{ return 200 '{issue}'; }} location /ask {{ return 204; }}
-        location /fhir/ {{ root .; default_type application/fhir+json; try_files /page-$arg__count =404; }}"
-    );
-    let played = nginx(
-        demo,
-        "upstream",
-        1,
-        "access_log off;",
-        &routes.replace("$arg__count", "${arg__count}000"),
-    );
+    let routes = "root .; default_type application/fhir+json; location /ask { return 204; }
+        location ~ ^/v1(/.*) { try_files $1 =404; error_page 405 =200 $uri; } location /fhir/ { try_files /page-${arg__count}000 =404; }";
+    let played = nginx(demo, "upstream", 1, "access_log off; open_file_cache max=9;", routes);
     demo.write("played.toml", &federation([&played.1, &played.1]));
     played
 }
@@ -182,7 +175,7 @@ fn main() -> ExitCode {
     let (mut rows, mut is_met) = (Vec::new(), true);
     for size in SIZES {
         let path = format!("Observation?_count={}", size / 1000);
-        let measure = |(process, url): (&Process, &String), seconds| {
+        let measure = |(process, url): (&Process, &String)| {
             let caller = Caller { gateway: url.clone(), ..caller.clone() };
             let answer = caller.get(&path);
             assert!(
@@ -190,18 +183,18 @@ fn main() -> ExitCode {
                 "{}",
                 answer.text
             );
-            // The same connections throughout, so that no handshake is counted.
+            // The handshakes are over before the clock starts.
             let load =
                 Load::start(demo.repeatable("general/client", &caller, &path), CONNECTIONS, None);
-            std::thread::sleep(std::time::Duration::from_millis(700));
+            wait_for("a steady load", || (load.count() > 15 * CONNECTIONS).then_some(()));
             let reading = || (cpu(&process.id().to_string()), load.count());
             let before = reading();
-            std::thread::sleep(std::time::Duration::from_secs_f64(seconds));
+            std::thread::sleep(std::time::Duration::from_secs_f64(SECONDS));
             let after = reading();
             assert!(load.stop().iter().all(|sample| sample.status == 200));
             (after.0 - before.0) / (after.1 - before.1) as f64
         };
-        let mut rounds = [(); ROUNDS].map(|()| sides.map(|side| measure(side, SECONDS)));
+        let mut rounds = [(); ROUNDS].map(|()| sides.map(measure));
         let ratio = |[ours, theirs]: &[f64; 2]| ours / theirs;
         rounds.sort_by(|one, other| ratio(one).total_cmp(&ratio(other)));
         let (median, peak) = (rounds[ROUNDS / 2], gateway.peak_mib());

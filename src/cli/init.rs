@@ -75,7 +75,10 @@ fn file(name: &str, content: String) -> File {
 /// A new key, and a request to certify it for these names.
 fn request(stem: &str, mut names: Vec<String>, usages: Vec<Usage>) -> Result<[File; 2]> {
     names.dedup();
-    let (key, first) = (KeyPair::generate()?, names.first().cloned().unwrap_or_default());
+    let (key, first) = (
+        KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
+        names.first().cloned().unwrap_or_default(),
+    );
     let mut params = CertificateParams::new(names).context("a certificate's name must be ASCII")?;
     params.distinguished_name.push(DnType::CommonName, first);
     (params.key_usages, params.extended_key_usages) =

@@ -1,6 +1,7 @@
 //! The demo's folder: made once, and kept as it is by a restart.
 
 use anyhow::{Context as _, Result, ensure};
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fs;
@@ -53,6 +54,16 @@ impl Folder {
             let gateway: crate::gateway::Config = from_file(&path.join("gateway.toml"))?;
             let listener = folder.listen(gateway.listen).await?;
             folder.reserved.push(listener);
+            // The rest too, or a listener on port 0 could be given one. One that is taken is reported when it is needed.
+            let mut others = Vec::from_iter(folder.state.embedded.values().copied());
+            for name in CONTEXTS {
+                others.push(
+                    from_file::<crate::idp::Config>(&path.join(name).join("idp.toml"))?.listen,
+                );
+            }
+            folder
+                .reserved
+                .extend(join_all(others.into_iter().map(bind)).await.into_iter().flatten());
             folder.withdraw()?;
             return Ok(folder);
         }

@@ -3,42 +3,26 @@
 use bytes::Bytes;
 use http::{Request, Response, header};
 use http_body_util::Full;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, MaybeHttpsStream};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::client::legacy;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::ClientConfig;
 use serde::Serialize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tokio::net::TcpStream;
 use tower::ServiceExt;
-use tower::util::MapResponse;
 use tower_http::decompression::Decompression;
 
 use super::body::{self, Body, BodyError};
+use super::connector::{AWAITED, Connector};
 use super::metrics::METRICS;
-use super::tls::expiry;
 use super::trace::Trace;
-use super::wire::Wire;
-use crate::protocol::Time;
 
-type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
-type Wired = TokioIo<Wire<TokioIo<Stream>>>;
-type Connector = MapResponse<HttpsConnector<HttpConnector>, fn(Stream) -> Wired>;
 type Pool = Decompression<legacy::Client<Connector, Full<Bytes>>>;
 
-/// How long a connection may take to open, and an HTTP/2 peer to answer a ping.
+/// How long an HTTP/2 peer may be silent before it is pinged.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(5);
-
-fn wired(stream: Stream) -> Wired {
-    let expires = match &stream {
-        MaybeHttpsStream::Https(tls) => {
-            expiry(tls.inner().get_ref().1.peer_certificates().unwrap_or_default())
-        }
-        MaybeHttpsStream::Http(_) => Time::MAX,
-    };
-    TokioIo::new(Wire::new(TokioIo::new(stream), expires))
-}
+/// What a connection may keep for reading, and so the longest head of an answer.
+const READ_BUFFER: usize = 32 << 10;
 
 /// Why there is no answer. None of these holds a URL, which may hold an ID.
 #[derive(Debug, thiserror::Error)]
@@ -76,17 +60,7 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn new(tls: ClientConfig, patience: Duration) -> Self {
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(SIGN_OF_LIFE));
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_all_versions()
-            .wrap_connector(tcp);
-        let connector: Connector = MapResponse::new(connector, wired);
-        let pool = |idle| {
+        let pool = |idle, at_once| {
             let mut builder = legacy::Client::builder(TokioExecutor::new());
             // Shorter than the 30 seconds after which our own servers close an idle connection.
             builder
@@ -98,9 +72,15 @@ impl Client {
                 .timer(TokioTimer::new())
                 .http2_keep_alive_interval(SIGN_OF_LIFE)
                 .http2_keep_alive_timeout(2 * SIGN_OF_LIFE);
-            Arc::new(Decompression::new(builder.build(connector.clone())))
+            Arc::new(Decompression::new(
+                builder.http1_max_buf_size(READ_BUFFER).build(Connector::new(
+                    tls.clone(),
+                    at_once,
+                    patience,
+                )),
+            ))
         };
-        Self { pooled: pool(256), fresh: pool(0), patience }
+        Self { pooled: pool(256, 8), fresh: pool(0, 256), patience }
     }
 
     /// Sends a request that may safely arrive twice. If a pooled connection turns out
@@ -129,18 +109,18 @@ impl Client {
     ) -> Result<Response<Body>, SendError> {
         Trace::stamp(request.headers_mut());
         let (peer, began) = (request.uri().authority().cloned(), Instant::now());
-        let sent =
-            match tokio::time::timeout(self.patience, pool.clone().oneshot(request.map(Full::new)))
-                .await
-            {
-                Ok(Ok(response)) => Ok(response.map(Body::new)),
-                Ok(Err(error)) if is_of_tls(&error) => {
-                    Err(SendError::Handshake(root_cause(&error)))
-                }
-                Ok(Err(error)) if error.is_connect() => Err(SendError::Connect(root_cause(&error))),
-                Ok(Err(_)) => Err(SendError::Broken),
-                Err(_) => Err(SendError::Timeout),
-            };
+        let sent = match tokio::time::timeout(
+            self.patience,
+            AWAITED.scope((), pool.clone().oneshot(request.map(Full::new))),
+        )
+        .await
+        {
+            Ok(Ok(response)) => Ok(response.map(Body::new)),
+            Ok(Err(error)) if is_of_tls(&error) => Err(SendError::Handshake(root_cause(&error))),
+            Ok(Err(error)) if error.is_connect() => Err(SendError::Connect(root_cause(&error))),
+            Ok(Err(_)) => Err(SendError::Broken),
+            Err(_) => Err(SendError::Timeout),
+        };
         let status = sent.as_ref().map(Response::status);
         let outcome = match &status {
             Ok(status) => status.as_str(),

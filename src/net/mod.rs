@@ -4,6 +4,7 @@ pub(crate) mod admin;
 pub(crate) mod body;
 pub(crate) mod client;
 mod connection;
+mod connector;
 mod credentials;
 mod lobby;
 pub(crate) mod metrics;

@@ -174,7 +174,7 @@ fn a_peer_that_dies_hangs_garbles_or_cuts_gives_the_right_5xx_and_service_return
 fn at_twice_its_capacity_it_sheds_with_level_memory_and_another_caller_is_served() {
     let demo = Demo::start();
     let gateway =
-        demo.replica(&[ADMIN, ("CROSSWARD_SERVER__REQUESTS", "32"), ("CROSSWARD_LOG", "warn")]);
+        demo.replica(&[ADMIN, ("CROSSWARD_SERVER__REQUESTS", "32"), ("CROSSWARD_LOG", "info")]);
     let request = || demo.repeatable("general/client", &demo.gp().through(&gateway), "Observation");
     let capacity = Load::start(request(), 16, None).stop_after(4.0).len() as f64 / 4.0;
     let own = demo

@@ -102,7 +102,7 @@ async fn connection(stream: TcpStream, mut current: watch::Receiver<Current>) ->
         let mut out = Vec::new();
         tokio::select! {
             read = stream.read_buf(&mut buffer) => {
-                read.ok().filter(|count| *count > 0)?;
+                read.ok().filter(|count| *count > 0).and(idp())?;
                 while let Some(frame) = next_frame(&mut buffer).inspect_err(|cause| tracing::info!(cause, "closed a SIP connection")).ok()? {
                     let Frame::Message(message) = frame else {
                         out.extend(b"\r\n");
