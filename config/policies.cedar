@@ -52,6 +52,16 @@ when {
 permit (principal is Practitioner, action == Action::"read", resource)
 when { context.facts.awake };
 
+@id("granted-by-the-patient")
+@sections("all")
+@only("granted")
+permit (
+  principal,
+  action in [Action::"read", Action::"create", Action::"update", Action::"delete"],
+  resource
+)
+when { context.facts.granted && context.purposes.containsAny(["PATRQT", "FAMRQT", "TREAT"]) };
+
 @id("by-consent")
 @sections("all")
 @only("consent")

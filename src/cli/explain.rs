@@ -81,7 +81,8 @@ impl Explain {
             past.read(store.lease().await?.read(), &case.terms.purpose).await?;
         }
         let parties = judge.parties(&case).await?;
-        let mut facts = past.woken(&case.terms, &judge).facts(&judge);
+        let mut facts =
+            past.woken(&case.terms, &judge).facts(&past.held.granted(&case, &judge), &judge);
         let Judgement { verdict, consents } = judge
             .judge(&case, &parties, &past.standing(&case.terms, None, now), &mut facts)
             .await?;

@@ -17,6 +17,7 @@ mod policy;
 mod query;
 mod serve;
 mod updates;
+mod wallet;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -69,6 +70,9 @@ enum Command {
     /// Send the events that wake and end them
     #[command(subcommand)]
     Event(event::Command),
+    /// Enrol patients' phones at the desk, and ask patients for access
+    #[command(subcommand)]
+    Wallet(wallet::Command),
     /// Size a queue of events, as M/M/c/K
     Plan(plan::Plan),
     /// Get an access token from your own IdP
@@ -129,6 +133,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Audit(command) => block_on(command.run()),
         Command::Consent(consent) => block_on(consent.run()),
         Command::Event(command) => block_on(command.run()),
+        Command::Wallet(command) => block_on(command.run()),
         Command::Plan(plan) => plan.run(),
         Command::Enrol(enrol) => block_on(enrol.run()),
         Command::Token(asking) => block_on(asking.print_token()),

@@ -40,6 +40,10 @@ pub(super) fn embedded_url(address: SocketAddr) -> String {
     format!("http://{address}/fhir")
 }
 
+pub(super) fn wallet_address(wallet: &crate::idp::WalletConfig) -> SocketAddr {
+    wallet.listen.unwrap_or((Ipv4Addr::LOCALHOST, wallet.url.port()).into())
+}
+
 impl Folder {
     pub(super) async fn open(path: &Path) -> Result<Self> {
         let mut folder = Self {
@@ -57,8 +61,9 @@ impl Folder {
             // The rest too, or a listener on port 0 could be given one. One that is taken is reported when it is needed.
             let mut others = Vec::from_iter(folder.state.embedded.values().copied());
             for name in CONTEXTS {
-                others.push(
-                    from_file::<crate::idp::Config>(&path.join(name).join("idp.toml"))?.listen,
+                let config: crate::idp::Config = from_file(&path.join(name).join("idp.toml"))?;
+                others.extend(
+                    config.wallet.as_ref().map(wallet_address).into_iter().chain([config.listen]),
                 );
             }
             folder
@@ -71,11 +76,13 @@ impl Folder {
         for name in CONTEXTS {
             idps.push((name, folder.reserve().await?));
         }
+        let mut wallets = BTreeMap::new();
         for name in HOSPITALS {
+            wallets.insert(name, folder.reserve().await?.port());
             let address = folder.reserve().await?;
             folder.state.embedded.insert(name.into(), address);
         }
-        let files = setup::files(folder.reserve().await?, &idps, &folder.state.embedded)?;
+        let files = setup::files(folder.reserve().await?, &idps, &folder.state.embedded, &wallets)?;
         for (name, _) in &files {
             ensure!(
                 !path.join(name).exists(),

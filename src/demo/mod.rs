@@ -83,6 +83,12 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     let running = start(dir, &options).await?;
     running.folder.announce(&running.ready)?;
     eprintln!("{}", story::invitation(dir, &gateway_url(&running.gateway)));
+    if let Some(url) = running.ready.pointer("/wallets/general").and_then(Value::as_str) {
+        eprintln!(
+            "The patient's wallet is at {url}. To enrol this computer's browser in it:\n  crossward wallet enrol --client {} --patient $PATIENT",
+            dir.join("general/client.toml").display()
+        );
+    }
     terminated.await;
     running.folder.withdraw()?;
     running.gateway.stop().await;
@@ -106,6 +112,7 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
     };
 
     let (mut others, mut contexts, mut sip) = (Vec::new(), Map::new(), Map::new());
+    let mut wallets = Map::new();
     for name in CONTEXTS {
         let path = folder.path().join(name).join("idp.toml");
         let config: idp::Config = from_file(&path)?;
@@ -133,6 +140,12 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
         let (listener, site) =
             (folder.listen(config.listen).await?, watch::<Idp>(&path, from_file)?);
         sip.insert(name.into(), json!(site.borrow().sip));
+        if let Some(wallet) = &config.wallet {
+            let address = folder::wallet_address(wallet);
+            others
+                .push(Server::start(folder.listen(address).await?, Site::wallet_of(site.clone()))?);
+            wallets.insert(name.into(), json!(wallet.url.to_string()));
+        }
         others.push(Server::start(listener, site)?);
         contexts.insert(name.into(), about.into());
     }
@@ -143,6 +156,7 @@ async fn start(dir: &Path, options: &Options) -> Result<Running> {
         "gateway": gateway_url(&gateway),
         "doctor": {"name": records::GP.0, "system": records::NPI, "value": records::GP.1},
         "contexts": contexts,
+        "wallets": wallets,
     });
     Ok(Running { folder, gateway, others, ready })
 }

@@ -33,6 +33,7 @@ pub(super) fn files(
     gateway: SocketAddr,
     idps: &[(&str, SocketAddr)],
     embedded: &BTreeMap<String, SocketAddr>,
+    wallets: &BTreeMap<&str, u16>,
 ) -> Result<Vec<File>> {
     let (authority, mut files) = (Authority::new()?, Files::default());
     files.add_credential("ca", authority.own());
@@ -59,7 +60,14 @@ pub(super) fn files(
         files.add(format!("{name}/policies.cedar"), SHIPPED_POLICIES.to_owned());
         files.add(format!("{name}/purposes.toml"), SHIPPED_PURPOSES.to_owned());
         files.add(format!("{name}/sections.toml"), SHIPPED_SECTIONS.to_owned());
-        files.add(format!("{name}/idp.toml"), idp_toml(name, listen, embedded.get(name))?);
+        // The demo listens for the wallet itself, so that a second IdP can run from the same file.
+        let wallet = wallets
+            .get(name)
+            .map(|port| format!("\n[wallet]\nurl = \"http://localhost:{port}\"\n"));
+        files.add(
+            format!("{name}/idp.toml"),
+            idp_toml(name, listen, embedded.get(name))? + &wallet.unwrap_or_default(),
+        );
         if HOSPITALS.contains(&name) {
             files.add_credential(&format!("{name}/saml"), pki::saml(name)?);
         }

@@ -16,7 +16,7 @@ pub(crate) const RESTRICTED: &str = "restricted";
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Selector {
-    types: Vec<String>,
+    pub(crate) types: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     category: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]

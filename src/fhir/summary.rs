@@ -1,4 +1,4 @@
-//! A resource in a line, for a person at a terminal.
+//! A resource in a line, for a person to read.
 
 use super::tree::Node;
 
@@ -50,13 +50,49 @@ pub(crate) fn subject(resource: Node<'_>) -> String {
     line.trim_end().replace(char::is_control, " ")
 }
 
+/// The day that it is of, or nothing.
+pub(crate) fn day(resource: Node<'_>) -> String {
+    first(resource, WHEN).unwrap_or_default().chars().filter(|c| !c.is_control()).take(10).collect()
+}
+
 /// Its date, its type and its subject.
 pub(crate) fn summary(resource: Node<'_>) -> String {
-    let day: String = first(resource, WHEN)
-        .unwrap_or_default()
-        .chars()
-        .filter(|c| !c.is_control())
-        .take(10)
-        .collect();
-    format!("{day:10}  {:20}  {}", resource.type_name(), subject(resource))
+    format!("{:10}  {:20}  {}", day(resource), resource.type_name(), subject(resource))
+}
+
+/// What else a reader would want of it, a line for each. Its status comes first: a medicine may have been stopped.
+pub(crate) fn details(resource: Node<'_>) -> Vec<String> {
+    const PARTS: [(&str, &[&str]); 8] = [
+        ("Status", &["status", "clinicalStatus.coding.code", "verificationStatus.coding.code"]),
+        ("Relative", &["relationship.text", "relationship.coding.display"]),
+        (
+            "About",
+            &[
+                "reasonCode.text",
+                "condition.code.text",
+                "medicationReference.display",
+                "description",
+            ],
+        ),
+        ("Result", &["valueCodeableConcept.coding.display", "conclusion"]),
+        ("Dose", &["dosageInstruction.text", "dosage.text"]),
+        (
+            "With",
+            &[
+                "participant.individual.display",
+                "performer.display",
+                "requester.display",
+                "serviceProvider.display",
+            ],
+        ),
+        ("Contact", &["telecom.value", "address.line", "address.city"]),
+        ("Note", &["note.text"]),
+    ];
+    let line = |(label, paths): (&str, &[&str])| {
+        let values = Vec::from_iter(
+            paths.iter().flat_map(|path| resource.at_path(path)).filter_map(Node::value),
+        );
+        (!values.is_empty()).then(|| format!("{label}: {}", values.join(", ")))
+    };
+    PARTS.into_iter().filter_map(line).chain(resource.all("component").map(subject)).collect()
 }

@@ -1,4 +1,4 @@
-//! Carries a sealed event from one context's IdP to another's. It can read none of it.
+//! Carries a sealed event or ask from one context's IdP to another's. It can read none of it.
 
 use http::{Method, StatusCode};
 use serde::de::IgnoredAny;
@@ -8,7 +8,8 @@ use super::Gateway;
 use super::receive::Received;
 use super::refusal::Refusal;
 use super::step::{Next, Outcome, Response};
-use crate::protocol::event::{RELAY, Relayed};
+use crate::protocol::ask;
+use crate::protocol::event::{self, Relayed};
 use crate::protocol::messages::{ISSUE, Issue};
 
 const MAX_BODY: usize = 16 << 10;
@@ -19,12 +20,10 @@ pub(super) async fn events(
     next: impl Next<Received>,
 ) -> Outcome {
     let Received { caller, http } = &received;
-    let name = http
-        .uri()
-        .path()
-        .strip_prefix(gateway.url.path())
-        .and_then(|path| path.strip_prefix('/')?.strip_suffix(RELAY));
-    let Some(name) = name.filter(|name| !name.contains('/')) else {
+    let path =
+        http.uri().path().strip_prefix(gateway.url.path()).and_then(|path| path.strip_prefix('/'));
+    let parts = path.and_then(|path| path.split_at_checked(path.find('/')?));
+    let Some((name, route @ (event::RELAY | ask::RELAY))) = parts else {
         return next.run(received).await;
     };
     // A context with no repository may still be told of an event.
@@ -36,10 +35,15 @@ pub(super) async fn events(
         Some(http.body()).filter(|body| http.method() == Method::POST && body.len() <= MAX_BODY);
     let relayed = body.and_then(|body| serde_json::from_slice(body).ok());
     let Relayed { envelope } = relayed.ok_or_else(|| {
-        Refusal::invalid("an IdP posts an envelope here; send an event to your own IdP")
+        Refusal::invalid("an IdP posts an envelope here; send an event or an ask to your own IdP")
     })?;
-    let message = Issue::Event { envelope, caller: caller.context.name.clone() };
-    let IgnoredAny = gateway.idps.call(target, ISSUE, &message, caller.request_id).await?;
+    let (request_id, caller) = (caller.request_id, caller.context.name.clone());
+    let message = if route == ask::RELAY {
+        Issue::Ask { envelope, caller }
+    } else {
+        Issue::Event { envelope, caller }
+    };
+    let IgnoredAny = gateway.idps.call(target, ISSUE, &message, request_id).await?;
     let mut response = Response::default();
     *response.status_mut() = StatusCode::NO_CONTENT;
     Ok(response)

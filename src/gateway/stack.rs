@@ -59,7 +59,7 @@ pub(super) fn stack(gateway: &Arc<Gateway>, local: Option<forward::Local>) -> Ha
         .layer(Step::new(gateway, notice::notice))
         // Below `identify`, so that no stranger's body is read.
         .layer(Step::new(gateway, receive::receive))
-        // Sealed events leave here, for the other IdP. All below is FHIR.
+        // Sealed events and asks leave here, for the other IdP. All below is FHIR.
         .layer(Step::new(gateway, events::events))
         // No header or byte of the client's goes past this.
         .layer(Step::new(gateway, route::route))

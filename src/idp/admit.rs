@@ -8,6 +8,7 @@ use super::judge::{Judgement, Parties};
 use super::past::{Past, Woken};
 use super::session::{Sessions, Timing, lasting_needs};
 use super::store::{Change, Ending, Kind, Outcome, Record, Session, StoreError, Who, in_time};
+use super::wallet::Happening;
 use crate::fhir::request::{Action, Need};
 use crate::id::{self, GlobalId};
 use crate::policy::{Permit, Refusal};
@@ -15,6 +16,7 @@ use crate::protocol::Time;
 use crate::protocol::grant::{Purpose, Sleepyhead};
 use crate::protocol::messages::{Cause, Problem, REFUSED};
 
+pub(super) const GLASS_BROKEN: &str = "the glass was broken, as the patient's grant allows";
 pub(super) const ENDED: &str = "the usage session has ended, or never began";
 
 /// One call to the IdP.
@@ -109,7 +111,7 @@ impl Idp {
         let (recalled, parties) = join(recall, find).await;
         recalled?;
         let standing = past.standing(&case.terms, occasion.session(), now);
-        let woken = past.woken(&case.terms, &judge);
+        let (woken, granted) = (past.woken(&case.terms, &judge), past.held.granted(case, &judge));
         let is_over = !occasion.is_request()
             && timing.has_sessions()
             && past.sessions.live(&case.terms, occasion.session(), now).is_none();
@@ -138,7 +140,7 @@ impl Idp {
                 Err(refusal) => return Ok(Err(refusal)),
             };
             let Judgement { verdict, consents } =
-                judge.judge(case, &parties, &standing, &mut woken.facts(&judge)).await?;
+                judge.judge(case, &parties, &standing, &mut woken.facts(&granted, &judge)).await?;
             record.consents = consents
                 .into_iter()
                 .map(|id| case.scrub_id(&id, &self.federation.systems))
@@ -157,6 +159,8 @@ impl Idp {
                 (record.sections, record.policies) =
                     (permit.sections.clone(), permit.rules.clone());
                 record.outcome = Some(Outcome::Permit);
+                (record.grants, record.cause) =
+                    (granted.ids, granted.breaks_glass.then(|| GLASS_BROKEN.into()));
                 record.credentials = woken.wakings.iter().map(|(id, _)| id.clone()).collect();
             }
             Ok(Err(refusal)) => record.cause = Some(refusal.cause.clone()),
@@ -171,7 +175,8 @@ impl Idp {
             needs: lasting_needs(&case.needs),
             stay_until: case.stay_until,
             was_due: standing.is_due,
-            is_override: purpose.is_some_and(|purpose| purpose.is_override()),
+            is_override: granted.breaks_glass
+                || purpose.is_some_and(|purpose| purpose.is_override()),
             ends_session,
         };
         let (outcome, session) =
@@ -279,7 +284,7 @@ impl Entering {
         let session = session.filter(|_| self.timing.has_sessions());
         let id = session.as_ref().map(|session| session.id.clone());
         let record = Record {
-            patient: Some(patient),
+            patient: Some(patient.clone()),
             requester: Some(requester),
             session: id,
             ..self.record
@@ -287,6 +292,8 @@ impl Entering {
         change.append(&record).await?;
         if self.is_override && is_permit && self.occasion.is_request() {
             change.flag(&Record { kind: Kind::Override, outcome: None, ..record.clone() }).await?;
+            let occasion = record.session.as_ref().or(record.request_id.as_ref());
+            change.notify(&patient, Happening::Override, occasion.map_or("", |id| id), now).await?;
         }
         Ok((record.outcome, session))
     }

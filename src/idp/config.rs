@@ -12,6 +12,7 @@ use super::Binding;
 use super::keys::KeyringFile;
 use super::sleepyhead::{EventsConfig, SamlConfig};
 use super::store::{Location, Signer};
+use super::wallet::WalletConfig;
 use crate::config::{self, FilePath, LogLevel, positive, read_with};
 use crate::fhir::time::Clock;
 use crate::fhir::url::Base;
@@ -66,6 +67,7 @@ pub(crate) struct Config {
     #[serde(default)]
     pub(super) events: EventsConfig,
     pub(super) saml: Option<SamlConfig>,
+    pub(crate) wallet: Option<WalletConfig>,
     #[serde(default)]
     pub(crate) server: Settings,
     #[serde(default)]

@@ -2,6 +2,7 @@
 //! may see its records.
 
 mod admit;
+mod carry;
 mod case;
 mod chores;
 mod config;
@@ -25,15 +26,18 @@ mod sleepyhead;
 pub(crate) mod store;
 mod token;
 mod usage;
+mod wallet;
 mod xacml;
 
 use anyhow::{Context as _, Result, ensure};
 use futures_util::FutureExt;
 use std::sync::Arc;
+use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::task::block_in_place;
 
 use crate::config::read_with;
+use crate::net::client::Client;
 use crate::net::reload::Role;
 use crate::net::serve::{Handler, Site};
 use crate::net::shares::Shares;
@@ -53,6 +57,8 @@ use quota::Quota;
 pub(crate) use scrub::scrub;
 use sleepyhead::Sleepyhead;
 use store::{Signer, Store};
+pub(crate) use wallet::WalletConfig;
+use wallet::Wallets;
 
 pub(crate) struct Idp {
     config: Config,
@@ -65,6 +71,9 @@ pub(crate) struct Idp {
     quota: Arc<Quota>,
     places: Arc<Shares>,
     store: Store,
+    /// For calls to the gateways, with the IdP's own certificate.
+    gateways: Client,
+    wallets: Option<Wallets>,
     sleepyhead: Sleepyhead,
 }
 
@@ -76,6 +85,7 @@ pub(crate) struct Loaded {
     directory: Directory,
     sealer: Sealer,
     policies: Policies,
+    wallets: Option<Wallets>,
     sleepyhead: Sleepyhead,
 }
 
@@ -128,7 +138,14 @@ impl Loaded {
             before.map(|before| &before.sleepyhead),
         )?;
         config.tls.server()?;
+        let wallets = config
+            .wallet
+            .as_ref()
+            .map(|own| Wallets::new(config, own, &policies.sections))
+            .transpose()
+            .context("`wallet`")?;
         Ok(Self {
+            wallets,
             sealer: Sealer { context: context.clone(), keys },
             federation,
             context,
@@ -142,8 +159,16 @@ impl Loaded {
 
 impl Idp {
     fn new(mut config: Config, before: Option<&Self>) -> Result<Self> {
-        let Loaded { federation, context, signer, directory, sealer, policies, mut sleepyhead } =
-            Loaded::new(&config, before)?;
+        let Loaded {
+            federation,
+            context,
+            signer,
+            directory,
+            sealer,
+            policies,
+            wallets,
+            mut sleepyhead,
+        } = Loaded::new(&config, before)?;
         config.events.trusted_sources.retain(|name| federation.context(name).is_some());
         sleepyhead.listen(&config, before.map(|before| &before.sleepyhead))?;
 
@@ -161,6 +186,8 @@ impl Idp {
         };
         Ok(Self {
             sealer,
+            wallets,
+            gateways: Client::new(config.tls.client()?, Duration::from_secs(15)),
             places: before.map(|before| before.places.clone()).unwrap_or_default(),
             quota: before.map(|before| before.quota.clone()).unwrap_or_default(),
             config,
@@ -191,6 +218,7 @@ impl Role for Idp {
         let (tls, sip) = (self.config.tls.server()?, self.sleepyhead.sip.as_ref());
         sip.inspect(|sip| sip.hand_to(self, &tls));
         tokio::spawn(chores::run(Arc::downgrade(self)));
+        tokio::spawn(wallet::run_chores(Arc::downgrade(self)));
         let store = self.store.clone();
         let probe = move || {
             let store = store.clone();
@@ -201,6 +229,7 @@ impl Role for Idp {
         };
         Ok(Site {
             settings: self.config.server,
+            wallet: self.wallet_site(),
             probe: Some(Arc::new(probe)),
             tls: Some(tls),
             sip: sip.map(|sip| sip.address),

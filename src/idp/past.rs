@@ -1,9 +1,10 @@
-//! What the database has on the two people of a case: suspensions, sessions and credentials.
+//! What the database has on the two people of a case: suspensions, sessions, credentials and grants.
 
 use super::case::Case;
 use super::judge::Judge;
 use super::session::Sessions;
 use super::store::{Handle, Kept, Reader, StoreError, Terms, Who};
+use super::wallet::{Granted, Held};
 use crate::id::{Keyring, Kind};
 use crate::policy::sleepyhead::Waking;
 use crate::policy::{Fact, Facts, Standing};
@@ -14,6 +15,8 @@ pub(crate) struct Past {
     pub(super) patient: Who,
     pub(super) requester: Who,
     pub(super) sessions: Sessions,
+    pub(crate) held: Held,
+    kind: Kind,
     handle: Option<Handle>,
     suspended: Vec<String>,
     credentials: Vec<Kept>,
@@ -32,6 +35,8 @@ impl Past {
             patient: Who::new(keyring, Kind::Patient, &case.patient),
             requester: Who::new(keyring, case.requester.0, &case.requester.1),
             sessions: Sessions::default(),
+            held: Held::default(),
+            kind: case.requester.0,
             handle: None,
             suspended: Vec::new(),
             credentials: Vec::new(),
@@ -52,6 +57,7 @@ impl Past {
             self.credentials = reader.credentials_of(patient).await?;
         }
         if let Some((patient, requester)) = patient.as_ref().zip(self.handle.as_ref()) {
+            self.held = Held::read(&mut reader, patient, (self.kind, requester)).await?;
             self.sessions = Sessions::read(reader, patient, requester, purpose).await?;
         }
         Ok(())
@@ -89,13 +95,14 @@ impl Past {
 
 impl Woken {
     /// What is known before the repository is asked.
-    pub(crate) fn facts(&self, judge: &Judge<'_>) -> Facts {
+    pub(crate) fn facts(&self, granted: &Granted, judge: &Judge<'_>) -> Facts {
         let woken = self.wakings.iter().flat_map(|(_, waking)| waking.sections.clone()).collect();
-        Facts {
-            known: [(Fact::Awake, judge.policies.sections.coverage(&woken))].into(),
-            woken,
-            ..Facts::default()
-        }
+        let sections = [(Fact::Awake, woken), (Fact::Granted, granted.sections.clone())];
+        let known = sections
+            .iter()
+            .map(|(fact, names)| (*fact, judge.policies.sections.coverage(names)))
+            .collect();
+        Facts { known, sections: sections.into(), ..Facts::default() }
     }
 
     pub(super) fn claim(&self) -> Sleepyhead {

@@ -40,6 +40,7 @@ pub(super) fn router(idp: Arc<Idp>) -> Router {
         .route(USAGE, post(usage))
         .route(XACML, post(decide))
         .merge(super::sleepyhead::router())
+        .merge(super::wallet::router())
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
         .layer(middleware::from_fn_with_state(idp.clone(), super::front::front))
@@ -104,6 +105,10 @@ async fn issue(
             idp.receive_event(&envelope, &caller, &call).await?;
             return Ok(Json(serde_json::Map::new()).into_response());
         }
+        Issue::Ask { envelope, caller } => {
+            idp.receive_ask(&envelope, &caller, &call).await?;
+            return Ok(Json(serde_json::Map::new()).into_response());
+        }
         Issue::Practitioners { envelope } => {
             return Ok(Json(idp.issue_practitioners(&envelope, &call.via, call.now).await?)
                 .into_response());
@@ -129,7 +134,7 @@ async fn decide(
     request: Request,
 ) -> Result<Response, Problem> {
     let call = call(idp.own_client(&peer, Right::Decide)?, request.extensions());
-    let body = content(request).await?;
+    let body = content(request, MAX_BODY).await?;
     Ok(([(header::CONTENT_TYPE, xacml::MEDIA_TYPE)], idp.xacml(&body, &call()).await.to_string())
         .into_response())
 }
@@ -193,10 +198,10 @@ impl<S: Sync> FromRequestParts<S> for Peer {
     }
 }
 
-pub(super) async fn content(request: Request) -> Result<Zeroizing<Vec<u8>>, Problem> {
+pub(super) async fn content(request: Request, limit: usize) -> Result<Zeroizing<Vec<u8>>, Problem> {
     let read = tokio::time::timeout(
         Duration::from_secs(10),
-        body::read(request.into_body(), MAX_BODY, Duration::MAX),
+        body::read(request.into_body(), limit, Duration::MAX),
     );
     let read = read.await.unwrap_or(Err(BodyError::Stalled));
     read.map(Zeroizing::new).map_err(|error| match error {
@@ -212,7 +217,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Message<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        serde_json::from_slice(&content(request).await?).map(Self).map_err(|error| {
+        serde_json::from_slice(&content(request, MAX_BODY).await?).map(Self).map_err(|error| {
             let message = error.to_string();
             let names_field =
                 ["missing field", "unknown field"].iter().any(|start| message.starts_with(start))

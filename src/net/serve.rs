@@ -66,11 +66,36 @@ pub(crate) struct Site {
     pub(crate) probe: Option<Probe>,
     /// Where it also listens, for SIP.
     pub(crate) sip: Option<SocketAddr>,
+    /// What it offers patients, on a listener of their own.
+    pub(crate) wallet: Option<Arc<Site>>,
 }
 
 impl Site {
     pub(crate) fn plain(handler: Handler) -> Self {
-        Self { tls: None, handler, settings: Settings::default(), probe: None, sip: None }
+        Self {
+            tls: None,
+            handler,
+            settings: Settings::default(),
+            probe: None,
+            sip: None,
+            wallet: None,
+        }
+    }
+
+    /// The wallet of a site, as that changes. If it is taken away, nothing is found there.
+    pub(crate) fn wallet_of(mut whole: watch::Receiver<Self>) -> watch::Receiver<Self> {
+        let part = |whole: &Self| {
+            whole
+                .wallet
+                .as_deref()
+                .cloned()
+                .unwrap_or_else(|| Self::plain(Handler::new(axum::Router::new())))
+        };
+        let (sender, receiver) = watch::channel(part(&whole.borrow_and_update()));
+        tokio::spawn(async move {
+            while whole.changed().await.is_ok() && sender.send(part(&whole.borrow())).is_ok() {}
+        });
+        receiver
     }
 
     /// For a server whose site never changes.

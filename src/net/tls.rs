@@ -155,6 +155,29 @@ pub(super) fn client(
     }
 }
 
+/// A client with no certificate, which trusts these authorities or else the system's.
+pub(crate) fn anonymous(ca: Option<&FilePath>) -> Result<ClientConfig> {
+    let mut roots = ca.map(authorities).transpose()?.unwrap_or_else(RootCertStore::empty);
+    if ca.is_none() {
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    }
+    client(roots, Vec::new(), None)
+}
+
+fn serving(
+    verifier: Arc<dyn ClientCertVerifier>,
+    certificate: &FilePath,
+    key: &FilePath,
+) -> Result<Arc<ServerTls>> {
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_client_cert_verifier(verifier.clone())
+        .with_single_cert(certificates(certificate)?, private_key(key)?)
+        .with_context(|| mismatch(certificate, key))?;
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(Arc::new(ServerTls { config: config.into(), verifier }))
+}
+
 fn mismatch(certificate: &FilePath, key: &FilePath) -> String {
     format!("{} cannot be used with {}", certificate.relative().display(), key.relative().display())
 }
@@ -170,16 +193,18 @@ impl TlsFiles {
                 .allow_unauthenticated()
                 .build()
                 .context("`tls.crls`")?;
-        let chain = certificates(&self.certificate)?;
-        let expires = expiry(&chain);
-        let mut config = ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .with_client_cert_verifier(verifier.clone())
-            .with_single_cert(chain, private_key(&self.key)?)
-            .with_context(|| mismatch(&self.certificate, &self.key))?;
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        METRICS.certificate_expiry.set(expires);
-        Ok(Arc::new(ServerTls { config: config.into(), verifier }))
+        let tls = serving(verifier, &self.certificate, &self.key)?;
+        METRICS.certificate_expiry.set(expiry(&certificates(&self.certificate)?));
+        Ok(tls)
+    }
+
+    /// It asks for no certificate, and shows this one if there is one.
+    pub(crate) fn for_browsers(
+        &self,
+        other: Option<(&FilePath, &FilePath)>,
+    ) -> Result<Arc<ServerTls>> {
+        let (certificate, key) = other.unwrap_or((&self.certificate, &self.key));
+        serving(WebPkiClientVerifier::no_client_auth(), certificate, key)
     }
 
     /// The newest first, since only the first list of each authority is consulted. An authority with none has revoked nothing.

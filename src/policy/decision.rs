@@ -221,10 +221,13 @@ impl Deciding<'_> {
         })
     }
 
-    /// A rule for whatever is awake opens just that.
+    /// A rule for whatever is awake, or granted, opens just that.
     fn sections_of(&self, rule: &Rule) -> BTreeSet<String> {
-        let is_for_woken = rule.only == Some(Fact::Awake) && rule.sections.contains(ALL);
-        if is_for_woken { &self.facts.woken } else { &rule.sections }.clone()
+        let own = rule
+            .only
+            .filter(|_| rule.sections.contains(ALL))
+            .and_then(|fact| self.facts.sections.get(&fact));
+        own.unwrap_or(&rule.sections).clone()
     }
 
     fn by_policy(&self, needs: &[Need]) -> Result<Permit, Stop> {
@@ -242,11 +245,7 @@ impl Deciding<'_> {
                 coverage: Coverage::All,
                 rules: BTreeSet::new(),
             });
-            permit.sections = match (permit.sections.contains(ALL), sections.contains(ALL)) {
-                (true, false) => sections,
-                (false, true) => std::mem::take(&mut permit.sections),
-                _ => &permit.sections & &sections,
-            };
+            permit.sections = super::wallet::common(std::mem::take(&mut permit.sections), sections);
             permit.coverage = permit.coverage.clone().and(coverage);
             permit.rules.extend(rules.iter().map(|rule| rule.name.clone()));
             permit

@@ -1,4 +1,4 @@
-//! What the repository and the IdP's credentials say of a requester and a patient, as far as it has been asked.
+//! What the repository and the IdP's database say of a requester and a patient, as far as it has been asked.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,10 +16,11 @@ pub(crate) enum Fact {
     Registered,
     RoomReserved,
     Awake,
+    Granted,
 }
 
 impl Fact {
-    pub(crate) const ALL: [Self; 9] = [
+    pub(crate) const ALL: [Self; 10] = [
         Self::RegisteredGp,
         Self::Treating,
         Self::Referred,
@@ -29,6 +30,7 @@ impl Fact {
         Self::Registered,
         Self::RoomReserved,
         Self::Awake,
+        Self::Granted,
     ];
 
     /// As policies name it.
@@ -43,6 +45,7 @@ impl Fact {
             Self::Registered => "registered",
             Self::RoomReserved => "room_reserved",
             Self::Awake => "awake",
+            Self::Granted => "granted",
         }
     }
 
@@ -56,6 +59,7 @@ impl Fact {
             Mechanism::Treatment => Some(Self::Registered),
             Mechanism::Room => Some(Self::RoomReserved),
             Mechanism::Credential => Some(Self::Awake),
+            Mechanism::Grant => Some(Self::Granted),
             Mechanism::Role | Mechanism::Action | Mechanism::Data | Mechanism::NextStep => None,
         }
     }
@@ -67,8 +71,8 @@ pub(crate) struct Facts {
     pub(crate) known: BTreeMap<Fact, Coverage>,
     /// What the patient has denied. It is read with [`Fact::Consent`].
     pub(crate) denied: Coverage,
-    /// The names of the sections of which [`Fact::Awake`] holds.
-    pub(crate) woken: BTreeSet<String>,
+    /// For [`Fact::Awake`] and [`Fact::Granted`], the names of the sections of which it holds.
+    pub(crate) sections: BTreeMap<Fact, BTreeSet<String>>,
 }
 
 /// The facts that a decision still needs.
@@ -76,7 +80,7 @@ pub(crate) type Missing = BTreeSet<Fact>;
 
 impl Default for Facts {
     fn default() -> Self {
-        Self { known: BTreeMap::new(), denied: Coverage::NOTHING, woken: BTreeSet::new() }
+        Self { known: BTreeMap::new(), denied: Coverage::NOTHING, sections: BTreeMap::new() }
     }
 }
 

@@ -11,6 +11,7 @@ mod sections;
 pub(crate) mod sleepyhead;
 #[cfg(test)]
 mod tests;
+pub(crate) mod wallet;
 
 use crate::fhir::time::Clock;
 use crate::id::{Kind, LocalId};

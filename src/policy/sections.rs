@@ -37,6 +37,16 @@ impl Sections {
         self.0.keys().map(String::as_str).chain([ALL])
     }
 
+    /// The types of resource that a section can hold.
+    pub(crate) fn types(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.0
+            .get(name)
+            .into_iter()
+            .flatten()
+            .flat_map(|selector| &selector.types)
+            .map(String::as_str)
+    }
+
     pub(crate) fn coverage(&self, names: &BTreeSet<String>) -> Coverage {
         if names.contains(ALL) {
             return Coverage::All;

@@ -21,6 +21,8 @@ pub(crate) const USAGE: &str = "/v1/usage";
 pub(crate) const CREDENTIALS: &str = "/v1/credentials";
 pub(crate) const EVENTS: &str = "/v1/events";
 pub(crate) const SAML: &str = "/v1/saml";
+pub(crate) const ASKS: &str = "/v1/asks";
+pub(crate) const WALLET: &str = "/v1/wallet";
 pub(crate) const XACML: &str = "/v1/xacml";
 
 /// Names one request in every party's log.
@@ -143,6 +145,10 @@ pub(crate) enum Issue {
     Event {
         envelope: String,
         /// The context whose certificate the gateway saw.
+        caller: String,
+    },
+    Ask {
+        envelope: String,
         caller: String,
     },
     /// Decides a usage session again, this one if any is named, and begins none.

@@ -1,5 +1,6 @@
 //! What the parts say to each other. Nothing here does I/O or reads a clock.
 
+pub(crate) mod ask;
 pub(crate) mod claims;
 pub(crate) mod envelope;
 pub(crate) mod event;
@@ -8,6 +9,7 @@ pub(crate) mod grant;
 pub(crate) mod keys;
 pub(crate) mod messages;
 pub(crate) mod page;
+pub(crate) mod passkey;
 pub(crate) mod saml;
 pub(crate) mod signed;
 pub(crate) mod sip;

@@ -170,6 +170,7 @@ impl Event<'_> {
             ),
             detail("types", list(&record.types)),
             detail("credentials", list(&record.credentials)),
+            detail("grants", list(&record.grants)),
             detail(
                 "event",
                 record

@@ -8,7 +8,7 @@ use super::{Trail, balp};
 use crate::fhir::time::instant;
 use crate::idp::store::Entry;
 
-const COLUMNS: [&str; 25] = [
+const COLUMNS: [&str; 26] = [
     "seq",
     "time",
     "kind",
@@ -34,6 +34,7 @@ const COLUMNS: [&str; 25] = [
     "officer",
     "credentials",
     "event",
+    "grants",
 ];
 /// The table's, with their widths. The note at its end is a reason or a cause.
 const TABLE: [(&str, usize); 11] = [

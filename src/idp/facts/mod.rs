@@ -76,8 +76,8 @@ impl Inquiry<'_> {
                     || self.chart.stay_until(&self.affiliation).await?.is_some()
             }
             Fact::Origin => return self.origin().await,
-            // Neither is read here.
-            Fact::Consent | Fact::Awake => false,
+            // None of these is read here.
+            Fact::Consent | Fact::Awake | Fact::Granted => false,
         };
         Ok(if holds { Coverage::All } else { Coverage::NOTHING })
     }

@@ -29,7 +29,7 @@ impl Idp {
     }
 
     /// Adding one again, as an import may, changes nothing. `origin` is for the audit trail.
-    pub(super) async fn add(
+    pub(in crate::idp) async fn add(
         &self,
         id: String,
         credential: Credential<GlobalId>,
@@ -148,7 +148,7 @@ impl Idp {
         }
     }
 
-    pub(super) async fn kept(&self, id: &str) -> Result<Kept, Problem> {
+    pub(in crate::idp) async fn kept(&self, id: &str) -> Result<Kept, Problem> {
         let id = uuid::Uuid::try_parse(id).map_err(|_| no_such())?.to_string();
         in_time(async { self.store.lease().await?.read().credential(&id).await })
             .await?
@@ -192,7 +192,11 @@ impl Idp {
     }
 
     /// Revoking one again changes nothing.
-    pub(super) async fn revoke(&self, id: &str, call: &Call) -> Result<CredentialView, Problem> {
+    pub(in crate::idp) async fn revoke(
+        &self,
+        id: &str,
+        call: &Call,
+    ) -> Result<CredentialView, Problem> {
         let (id, owned) = (self.kept(id).await?.id, call.clone());
         let revoked = self.store.write(move |mut change| {
             Box::pin(async move {
@@ -267,14 +271,17 @@ impl Idp {
         end.await
     }
 
-    pub(super) async fn behind(&self, handle: &Handle) -> Result<(id::Kind, GlobalId), StoreError> {
+    pub(in crate::idp) async fn behind(
+        &self,
+        handle: &Handle,
+    ) -> Result<(id::Kind, GlobalId), StoreError> {
         in_time(async {
             self.store.lease().await?.read().person(handle, &self.directory.keyring).await
         })
         .await
     }
 
-    pub(super) async fn local_id(&self, handle: &Handle) -> Result<CallerId, StoreError> {
+    pub(in crate::idp) async fn local_id(&self, handle: &Handle) -> Result<CallerId, StoreError> {
         let (kind, global) = self.behind(handle).await?;
         Ok(self.directory.keyring.issue(kind, &global).encode().into())
     }

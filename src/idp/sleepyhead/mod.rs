@@ -16,12 +16,10 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Config;
 use super::store::{Handle, Kept};
 use crate::config::{FilePath, positive, read_with};
-use crate::net::client::Client;
 use crate::policy::sleepyhead::Waking;
 use crate::protocol::Time;
 use crate::protocol::federation::{Context, Federation};
@@ -72,7 +70,6 @@ struct IssuerConfig {
 /// What an IdP holds for all this. The queue and the listener outlive a reload.
 pub(super) struct Sleepyhead {
     queue: Arc<Queue>,
-    gateways: Client,
     saml: Option<(SamlKey, Vec<Issuer>)>,
     pub(super) sip: Option<Arc<sip::Listener>>,
 }
@@ -96,7 +93,6 @@ impl Sleepyhead {
         );
         Ok(Self {
             queue: before.map(|before| before.queue.clone()).unwrap_or_default(),
-            gateways: Client::new(config.tls.client()?, Duration::from_secs(15)),
             saml: config.saml.as_ref().map(|saml| saml.load(context)).transpose()?,
             sip: None,
         })

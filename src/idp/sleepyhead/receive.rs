@@ -8,6 +8,7 @@ use crate::idp::Idp;
 use crate::idp::admit::Call;
 use crate::idp::scrub::scrub;
 use crate::idp::store::{Change, Handle, Kept, Kind, Record, StoreError, Who};
+use crate::idp::wallet::Happening;
 use crate::policy::sleepyhead::{Arrival, Event};
 use crate::protocol::envelope::Enclosed;
 use crate::protocol::event::{self, SealedEvent, Statement};
@@ -148,6 +149,9 @@ async fn apply(
         }
         if has_woken {
             change.append(&kept.record(Kind::Waking, kept.state.waking.as_ref(), now)).await?;
+            change
+                .notify(&kept.credential.patient, Happening::Waking, &arrival.event.id, now)
+                .await?;
         }
         change.save(&kept).await?;
     }

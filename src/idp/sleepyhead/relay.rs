@@ -1,7 +1,5 @@
 //! The source's side of an event: sign it, seal it, and see it stored where the record is.
 
-use http::StatusCode;
-use serde_json::Value;
 use std::time::Duration;
 
 use super::queue::Size;
@@ -10,10 +8,9 @@ use crate::id::Kind;
 use crate::idp::Idp;
 use crate::idp::admit::Call;
 use crate::idp::store::Record;
-use crate::net::client::post_json;
 use crate::net::now;
 use crate::protocol::envelope::Enclosed;
-use crate::protocol::event::{EventRequest, EventStored, RELAY, Relayed, SealedEvent, Statement};
+use crate::protocol::event::{EventRequest, EventStored, RELAY, SealedEvent, Statement};
 use crate::protocol::messages::{Cause, Problem};
 use crate::protocol::signed::Signed;
 
@@ -84,7 +81,6 @@ impl Idp {
         Ok(EventStored { id: event.id.clone() })
     }
 
-    /// Through each gateway that serves both contexts, until one gets it there. A repeat does no harm.
     async fn deliver(
         &self,
         incoming: &Incoming,
@@ -101,49 +97,6 @@ impl Idp {
             patient: Enclosed(incoming.patient.clone()),
             practitioner: incoming.practitioner.clone().map(Enclosed),
         };
-        let (client, mut cause) =
-            (&self.sleepyhead.gateways, "no gateway serves both contexts".to_owned());
-        let mut is_refused = true;
-        for gateway in self
-            .federation
-            .gateways()
-            .filter(|one| self.context.is_served_by(&one.name) && recipient.is_served_by(&one.name))
-        {
-            let envelope = self
-                .sealer
-                .seal(&content, recipient, &gateway.name, now())
-                .map_err(|error| Cause::Unavailable.because(error))?;
-            let post = async {
-                let request = post_json(
-                    format!("{}/{}{RELAY}", gateway.url, recipient.name),
-                    &Relayed { envelope },
-                )?;
-                client.read(client.send_repeatable(request).await?, 1 << 16).await
-            };
-            cause = match post.await {
-                Ok(answer) if answer.status() == StatusCode::NO_CONTENT => return Ok(()),
-                Ok(answer) => {
-                    is_refused &= answer.status() == StatusCode::FORBIDDEN;
-                    let outcome: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
-                    let words = outcome
-                        .pointer("/issue/0/diagnostics")
-                        .and_then(Value::as_str)
-                        .unwrap_or("");
-                    format!("{} answered {}: {words}", gateway.name, answer.status().as_u16())
-                }
-                Err(error) => {
-                    is_refused = false;
-                    format!("{}: {error}", gateway.name)
-                }
-            };
-        }
-        if is_refused {
-            return Err(Cause::Refused
-                .because(format_args!("the event cannot reach {}: {cause}", recipient.name)));
-        }
-        Err(Cause::Unavailable.because(format_args!(
-            "the event may not have reached {}; send it again as it is ({cause})",
-            recipient.name
-        )))
+        self.carry(&content, RELAY, recipient).await
     }
 }

@@ -50,13 +50,8 @@ fn query<T: DeserializeOwned>(request: &Request, takes: &str) -> Result<T, Probl
 }
 
 async fn xml(request: Request) -> Result<String, Problem> {
-    match content(request).await? {
-        bytes if bytes.len() > MAX_XML => {
-            Err(Cause::TooLarge.because("a SAML message may have up to 256 KiB"))
-        }
-        bytes => String::from_utf8(bytes.to_vec())
-            .map_err(|_| Cause::InvalidRequest.because("the body is not UTF-8")),
-    }
+    String::from_utf8(content(request, MAX_XML).await?.to_vec())
+        .map_err(|_| Cause::InvalidRequest.because("the body is not UTF-8"))
 }
 
 async fn send(State(idp): Own, peer: Peer, request: Request) -> Answer {

@@ -8,6 +8,7 @@ mod findings;
 mod location;
 mod people;
 mod record;
+mod rows;
 mod schema;
 mod sessions;
 #[cfg(test)]
@@ -26,6 +27,7 @@ pub(crate) use credentials::Kept;
 pub(crate) use location::Location;
 pub(crate) use people::{Handle, Who};
 pub(crate) use record::{Entry, Kind, Outcome, Record, Terms};
+pub(crate) use rows::Row;
 pub(crate) use sessions::{Ending, Session};
 pub(crate) use trail::Filter;
 pub(crate) use writer::Change;

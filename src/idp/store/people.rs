@@ -13,6 +13,12 @@ const PAGE: i64 = 500;
 #[serde(transparent)]
 pub(crate) struct Handle(pub(super) String);
 
+impl Handle {
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
 /// A handle as a column holds it: empty, where there is none.
 pub(super) fn column(handle: &Option<Handle>) -> &str {
     handle.as_ref().map_or("", |handle| &handle.0)

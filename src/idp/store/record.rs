@@ -26,7 +26,7 @@ pub(crate) enum Kind {
     Review,
     Finding,
     Cleared,
-    /// A sleepyhead credential was added, or revoked.
+    /// A sleepyhead credential was added. It, or a grant, was revoked.
     Credential,
     Revoked,
     /// An event arrived, or was relayed.
@@ -35,6 +35,11 @@ pub(crate) enum Kind {
     Ending,
     /// A SAML assertion of a credential was asked for.
     Assertion,
+    /// Something was done to a wallet, at the desk or by its holder.
+    Wallet,
+    /// Someone asked a patient for access, and the patient granted it.
+    Ask,
+    Grant,
     /// The chain went on from an end that no listed key had signed.
     UnsignedEnd,
 }
@@ -100,9 +105,12 @@ pub(crate) struct Record {
     /// The ids of the credentials that it is about, or that were awake for it.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) credentials: BTreeSet<String>,
+    /// The ids of the wallet's grants that it is about, or that held for it.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) grants: BTreeSet<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) event: Option<Event>,
-    /// The event, as its source signed it.
+    /// The event as its source signed it, or the grant as the passkey did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) statement: Option<String>,
     /// Each as `Type/id`, or as its type alone where the id is a person's.

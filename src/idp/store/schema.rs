@@ -6,7 +6,11 @@ use sqlx::AnyPool;
 use super::{Location, StoreError};
 
 /// Each takes the format from its index to one more. One that has been released never changes.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("migrations/1.sql"),
+    include_str!("migrations/2.sql"),
+    include_str!("migrations/3.sql"),
+];
 
 /// One row: whose database this is, its format, and the signed end of the audit chain.
 /// Every writer updates it first, which is what makes them take turns.

@@ -49,6 +49,30 @@ impl Reader<'_> {
         rows.into_iter().map(entry).collect()
     }
 
+    /// Up to `most` of a patient's records that come before the number `before`, the latest first. They have no IDs.
+    pub(crate) async fn latest(
+        &mut self,
+        patient: &Handle,
+        before: i64,
+        most: i64,
+    ) -> Stored<Vec<Entry>> {
+        let select = sqlx::query_as(
+            "SELECT seq, record FROM audit WHERE patient = $1 AND seq < $2 ORDER BY seq DESC LIMIT $3",
+        );
+        let rows: Vec<(i64, String)> =
+            select.bind(&patient.0).bind(before).bind(most).fetch_all(&mut *self.0).await?;
+        rows.iter()
+            .map(|(seq, record)| {
+                Ok(Entry {
+                    seq: *seq,
+                    record: serde_json::from_str(record)?,
+                    patient: None,
+                    requester: None,
+                })
+            })
+            .collect()
+    }
+
     /// Shows `visit` each record after the number `after`, a page at a time.
     pub(crate) async fn each<E: From<super::StoreError>>(
         &mut self,

@@ -42,11 +42,12 @@ pub(crate) enum Mechanism {
     Treatment,
     Room,
     Credential,
+    Grant,
     NextStep,
 }
 
 impl Mechanism {
-    pub(super) const ALL: [Self; 8] = [
+    pub(super) const ALL: [Self; 9] = [
         Self::Role,
         Self::Action,
         Self::Data,
@@ -54,6 +55,7 @@ impl Mechanism {
         Self::Treatment,
         Self::Room,
         Self::Credential,
+        Self::Grant,
         Self::NextStep,
     ];
 
@@ -66,6 +68,7 @@ impl Mechanism {
             Self::Treatment => "treatment",
             Self::Room => "room",
             Self::Credential => "credential",
+            Self::Grant => "grant",
             Self::NextStep => "next-step",
         }
     }
@@ -78,7 +81,7 @@ impl Mechanism {
     /// A consent that is withdrawn later makes no earlier use wrong, and a next step comes later.
     pub(super) fn fits(self, phase: Phase) -> bool {
         match self {
-            Self::Consent => phase != Phase::After,
+            Self::Consent | Self::Grant => phase != Phase::After,
             Self::NextStep => phase == Phase::After,
             _ => true,
         }
