@@ -52,6 +52,7 @@ mod sleepyhead;
 mod stateless;
 mod synthea;
 mod transactions;
+mod wallet;
 mod writes;
 mod xacml;
 mod xml;
