@@ -46,6 +46,9 @@ pub(super) enum Command {
         /// Instead, end their guardianship of this patient
         #[arg(long, value_name = "ID")]
         ward: Option<String>,
+        /// Instead, revoke this grant of theirs, by the id that `show` prints
+        #[arg(long, value_name = "ID", conflicts_with = "ward")]
+        grant: Option<String>,
     },
     /// Ask a patient for access, as a practitioner. Nothing tells whether it reached anyone
     Ask(Ask),
@@ -118,24 +121,33 @@ impl Common {
         let state = |of| {
             Some(text(of, "revoked"))
                 .filter(|at| !at.is_empty())
-                .map_or("in force".into(), |at| format!("revoked {at}"))
+                .map_or("not revoked".into(), |at| format!("revoked {at}"))
         };
         print(text(wallet, "name"))?;
         all("phones").try_for_each(|phone| {
-            print(format_args!("phone  enrolled {}, {}", text(phone, "enrolled"), state(phone)))
+            print(format_args!("phone    enrolled {}, {}", text(phone, "enrolled"), state(phone)))
         })?;
-        all("wards")
-            .try_for_each(|ward| print(format_args!("ward   {}", ward.as_str().unwrap_or(""))))?;
+        for (list, word) in [("wards", "ward"), ("guardians", "guardian")] {
+            all(list)
+                .try_for_each(|id| print(format_args!("{word:9}{}", id.as_str().unwrap_or(""))))?;
+        }
         all("grants").try_for_each(|grant| {
             let signature = if grant["verified"] == true {
                 "its signature holds"
             } else {
                 "ALTERED: it opens nothing"
             };
+            let [id, role, to] = ["id", "role", "to"].map(|name| text(grant, name));
+            let days = ["from", "until"].map(|name| {
+                if grant[name].is_string() {
+                    format!(" {name} {}", text(grant, name))
+                } else {
+                    String::new()
+                }
+            });
             print(format_args!(
-                "grant  {} to {}, {}; {signature}",
-                text(grant, "role"),
-                text(grant, "to"),
+                "grant    {id}  {role} to {to}{}, {}; {signature}",
+                days.concat(),
                 state(grant)
             ))
         })
@@ -166,11 +178,16 @@ impl Command {
                 common.show(&common.post("confirm", &Confirmation { enrolment, code }).await?)
             }
             Self::Show(Desk { patient, common }) => common.show(
-                &common.post("show", &AboutWallet { patient: id(patient), ward: None }).await?,
-            ),
-            Self::Revoke { desk: Desk { patient, common }, ward } => common.show(
                 &common
-                    .post("revoke", &AboutWallet { patient: id(patient), ward: ward.map(id) })
+                    .post("show", &AboutWallet { patient: id(patient), ward: None, grant: None })
+                    .await?,
+            ),
+            Self::Revoke { desk: Desk { patient, common }, ward, grant } => common.show(
+                &common
+                    .post(
+                        "revoke",
+                        &AboutWallet { patient: id(patient), ward: ward.map(id), grant },
+                    )
                     .await?,
             ),
             Self::Ask(Ask { doctor, name, reason, to, patient, code, common }) => {
@@ -203,6 +220,8 @@ async fn enrol(common: &Common, begun: EnrolmentBegun) -> Result<()> {
     let picture = qrcode::QrCode::new(&begun.url)?.render::<Dense1x2>().build();
     let (on, off) =
         if std::io::stderr().is_terminal() { ("\x1b[30;107m", "\x1b[0m") } else { ("", "") };
+    let ward = begun.ward_name.as_ref().map(|name| format!(", as the guardian of {name}"));
+    eprintln!("This enrols {}{}.", begun.name, ward.unwrap_or_default());
     picture.lines().for_each(|line| eprintln!("{on}{line}{off}"));
     eprintln!("Have the phone scan this before {}, or open\n{}", begun.expires, begun.url);
     if !std::io::stdin().is_terminal() {

@@ -292,8 +292,13 @@ impl Entering {
         change.append(&record).await?;
         if self.is_override && is_permit && self.occasion.is_request() {
             change.flag(&Record { kind: Kind::Override, outcome: None, ..record.clone() }).await?;
-            let occasion = record.session.as_ref().or(record.request_id.as_ref());
-            change.notify(&patient, Happening::Override, occasion.map_or("", |id| id), now).await?;
+            let parts = [
+                record.session.as_ref().or(record.request_id.as_ref()),
+                record.terms.reason.as_ref(),
+            ];
+            let occasion =
+                crate::protocol::passkey::digest(&parts.map(|part| part.map_or("", |text| text)));
+            change.notify(&patient, Happening::Override, &occasion, now).await?;
         }
         Ok((record.outcome, session))
     }

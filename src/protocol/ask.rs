@@ -49,6 +49,7 @@ pub(crate) enum SealedAsk {
         patient: Enclosed,
         name: String,
         role: Role,
+        until: Option<super::Time>,
     },
     Revoked {
         id: String,
@@ -68,7 +69,7 @@ impl Content for SealedAsk {
 pub(crate) struct NewEnrolment {
     /// Whose phone it is.
     pub(crate) patient: CallerId,
-    /// Without it, the name in their record.
+    /// For someone who has no record here.
     pub(crate) name: Option<String>,
     /// Someone whose guardian they are.
     pub(crate) ward: Option<CallerId>,
@@ -80,6 +81,9 @@ pub(crate) struct NewEnrolment {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct EnrolmentBegun {
     pub(crate) id: String,
+    /// For the clerk to compare with the identity document.
+    pub(crate) name: String,
+    pub(crate) ward_name: Option<String>,
     /// What the QR code holds, and the code as a picture.
     pub(crate) url: String,
     pub(crate) svg: String,
@@ -97,6 +101,7 @@ pub(crate) struct Confirmation {
 #[serde(deny_unknown_fields)]
 pub(crate) struct AboutWallet {
     pub(crate) patient: CallerId,
-    /// In a revocation, ends this guardianship and leaves the phones.
+    /// In a revocation, ends this guardianship or this grant, and leaves the phones.
     pub(crate) ward: Option<CallerId>,
+    pub(crate) grant: Option<String>,
 }

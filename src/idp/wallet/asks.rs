@@ -3,7 +3,8 @@
 
 use uuid::Uuid;
 
-use super::rows::{Ask, Asked, Asker, Code, Grant, Happening, Wallet};
+use super::grants::{BY_FAMILY, BY_PATIENT, RELATIVE};
+use super::rows::{Ask, Asked, Asker, Code, Grant, Happening, WEEK, Wallet};
 use crate::id::{self, GlobalId};
 use crate::idp::admit::Call;
 use crate::idp::store::{Kind, Record, Terms, Who};
@@ -146,7 +147,14 @@ impl Idp {
                     (Some(requester.clone()), change.handle_if(patient).await?);
                 change.append(&record).await?;
                 change
-                    .put(&Asked { id: own, requester, to: request.to, made, granted: None })
+                    .put(&Asked {
+                        id: own,
+                        requester,
+                        to: request.to,
+                        made,
+                        granted: None,
+                        expires: Some(made + 2 * WEEK),
+                    })
                     .await
                     .map(Ok)
             })
@@ -186,6 +194,10 @@ impl Idp {
                 patient: Enclosed(self.behind(&grant.patient).await?.1),
                 name,
                 role: terms.role,
+                until: terms
+                    .times
+                    .until
+                    .and_then(|day| Some(self.config.clock(call.now).span(&day)?.end)),
             },
             None => SealedAsk::Revoked { id: terms.theirs },
         };
@@ -236,7 +248,7 @@ impl Idp {
                     )
                     .await;
             }
-            SealedAsk::Granted { id, patient: Enclosed(patient), name, mut role } => {
+            SealedAsk::Granted { id, patient: Enclosed(patient), name, mut role, until } => {
                 role.name = scrub(&role.name, systems, &[&patient]);
                 (
                     id,
@@ -244,6 +256,7 @@ impl Idp {
                         Who::new(keyring, id::Kind::Patient, &patient),
                         scrub(&name, systems, &[&patient]),
                         role,
+                        until,
                     )),
                 )
             }
@@ -257,9 +270,9 @@ impl Idp {
                     change.read().row::<Asked>(&id).await?.filter(|asked| asked.to == sender),
                     granted,
                 ) {
-                    (Some(asked), Some((patient, name, role))) => {
+                    (Some(asked), Some((patient, name, role, expires))) => {
                         let granted = Some((change.handle(patient).await?, name, role));
-                        change.put(&Asked { granted, ..asked }).await
+                        change.put(&Asked { granted, expires, ..asked }).await
                     }
                     (Some(asked), None) => change.remove(&asked).await,
                     (None, _) => Ok(()),
@@ -277,10 +290,15 @@ impl Idp {
         terms: Terms,
         call: Call,
     ) -> Result<(), Problem> {
-        let (Some(wallets), Ok(theirs)) = (
-            self.wallets.as_ref().filter(|_| self.config.hears(&terms.caller)),
-            Uuid::try_parse(id),
-        ) else {
+        let is_believed = match kind {
+            id::Kind::Patient => self.config.believes(&terms.caller, RELATIVE, BY_FAMILY),
+            id::Kind::Practitioner => [BY_PATIENT, "TREAT"]
+                .iter()
+                .any(|purpose| self.config.believes_anyone(&terms.caller, purpose)),
+        };
+        let (Some(wallets), Ok(theirs)) =
+            (self.wallets.as_ref().filter(|_| is_believed), Uuid::try_parse(id))
+        else {
             return Err(Cause::Refused.because(format_args!(
                 "{} has no wallets, or does not take {}'s word",
                 self.context.name, terms.caller

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
 
 use super::asks::new_code;
-use super::rows::{Code, Enrolment, Grant, Guardianship, Passkey, Wallet};
+use super::rows::{Code, Enrolment, Grant, Guardianship, Passkey, Wallet, Wardship};
 use super::{qr_svg, secret};
 use crate::fhir::time::instant;
 use crate::fhir::{summary, tree::Tree};
@@ -80,12 +80,15 @@ impl Idp {
         given: Option<String>,
     ) -> Result<(Who, String), Problem> {
         let (who, global) = self.who(field, id).await?;
-        let name = match given {
-            Some(name) => Some(name),
-            None => self.directory.find_patient(&global).await?.resource.and_then(|resource| {
-                summary::name(Tree::parse(resource.to_string().as_bytes(), 128).ok()?.root())
-            }),
-        };
+        let record = self
+            .directory
+            .find_patient(&global)
+            .await?
+            .resource
+            .map(|resource| resource.to_string());
+        let own = record
+            .and_then(|record| summary::name(Tree::parse(record.as_bytes(), 128).ok()?.root()));
+        let name = own.filter(|name| !name.trim().is_empty()).or(given);
         let name = name.filter(|name| {
             !name.trim().is_empty() && name.len() <= MAX_NAME && !name.contains(char::is_control)
         });
@@ -116,6 +119,8 @@ impl Idp {
         // In hex, so that it cannot begin with a hyphen on a command line.
         let begun = EnrolmentBegun {
             id: data_encoding::HEXLOWER.encode(id.as_bytes()),
+            name: name.clone(),
+            ward_name: ward.as_ref().map(|(_, name)| name.clone()),
             svg: qr_svg(&url)?,
             url,
             expires: instant(expires),
@@ -156,6 +161,9 @@ impl Idp {
             .ok()
             .and_then(|id| String::from_utf8(id).ok());
         let code: String = typed.code.chars().filter(char::is_ascii_digit).collect();
+        if code.len() != 6 {
+            return Err(Cause::Refused.because("the code has six digits"));
+        }
         let confirm = self.store.write(move |mut change| {
             Box::pin(async move {
                 let Some(mut enrolment) = change.read().row::<Enrolment>(&id.unwrap_or_default()).await? else {
@@ -187,7 +195,9 @@ impl Idp {
                 if let Some((ward, name)) = enrolment.ward.clone() {
                     change.open_wallet(&ward, name).await?;
                     change.note(&call, &ward, Some(&person), "a guardian was enrolled").await?;
-                    change.put(&Guardianship { guardian: person.clone(), ward }).await?;
+                    let row = Guardianship { guardian: person.clone(), ward };
+change.put(&row).await?;
+change.put(&Wardship(row)).await?;
                 }
                 change.put(&enrolment).await.map(|()| Ok(person))
             })
@@ -206,7 +216,7 @@ impl Idp {
         self.describe(&self.handle_of("patient", &about.patient).await?).await
     }
 
-    /// Revokes a person's phones, with their sessions; or ends one guardianship of theirs.
+    /// Revokes a person's phones, with their sessions; or ends one guardianship of theirs, or one grant.
     pub(super) async fn revoke_at_desk(
         &self,
         about: &AboutWallet,
@@ -217,8 +227,19 @@ impl Idp {
             Some(id) => (person.clone(), Some(self.handle_of("ward", id).await?)),
             None => (person.clone(), None),
         };
+        let grant = about.grant.clone();
+        if grant.is_some() && ward.is_some() {
+            return Err(Cause::InvalidRequest.because("give a ward or a grant, and not both"));
+        }
         let revoke = self.store.write(move |mut change| {
             Box::pin(async move {
+                if let Some(id) = grant {
+                    let was_there =
+                        change.revoke_grants(&owner, &call, |terms| terms.id == id).await?;
+                    return Ok(was_there
+                        .then_some(())
+                        .ok_or_else(|| Cause::NotFound.because("the patient has no such grant")));
+                }
                 let Some(ward) = ward else {
                     for enrolment in change.read().rows::<Enrolment>(&owner).await? {
                         change.remove(&enrolment).await?;
@@ -235,6 +256,12 @@ impl Idp {
                     ));
                 };
                 change.remove(&row).await?;
+                change.remove(&Wardship(row)).await?;
+                // Whatever they may have set up for themselves goes too.
+                change.revoke_grants(&ward, &call, |terms| terms.to.handle == owner).await?;
+                if let Some(wallet) = change.read().row::<Wallet>(ward.as_str()).await? {
+                    change.put(&Wallet { address: None, ..wallet }).await?;
+                }
                 change.note(&call, &ward, Some(&owner), "a guardianship was ended").await.map(Ok)
             })
         });
@@ -253,7 +280,10 @@ impl Idp {
         let phones = phones.iter().map(
             |phone| json!({"enrolled": instant(phone.made), "revoked": phone.revoked.map(instant)}),
         );
-        let (mut wards, mut grants) = (Vec::new(), Vec::new());
+        let (mut wards, mut guardians, mut grants) = (Vec::new(), Vec::new(), Vec::new());
+        for Wardship(row) in self.store.rows(person).await? {
+            guardians.push(self.local_id(&row.guardian).await?);
+        }
         for guardianship in self.store.rows::<Guardianship>(person).await? {
             wards.push(self.local_id(&guardianship.ward).await?);
         }
@@ -268,13 +298,14 @@ impl Idp {
                 .await?
                 .map(|passkey| passkey.key);
             let (to, role) = grant.terms().map(|terms| (terms.to.name, terms.role.name)).unzip();
+            let times = grant.terms().map(|terms| terms.times).unwrap_or_default();
             grants.push(json!({
-                "id": grant.id, "to": to, "role": role, "revoked": grant.revoked.map(instant),
+                "id": grant.id, "from": times.from, "until": times.until, "to": to, "role": role, "revoked": grant.revoked.map(instant),
                 "verified": is_verified, "approval": grant.approval, "key": key,
             }));
         }
         Ok(
-            json!({"name": wallet.name, "phones": Vec::from_iter(phones), "wards": wards, "grants": grants}),
+            json!({"name": wallet.name, "phones": Vec::from_iter(phones), "wards": wards, "guardians": guardians, "grants": grants}),
         )
     }
 }

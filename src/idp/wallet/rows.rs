@@ -79,6 +79,11 @@ row!(
     &row.guardian
 );
 
+/// The same, to be found by the ward.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Wardship(pub(super) Guardianship);
+row!(Wardship, "wardship", |row| row.0.id(), &row.0.ward);
+
 impl Guardianship {
     pub(super) fn key(guardian: &Handle, ward: &str) -> String {
         format!("{}/{ward}", guardian.as_str())
@@ -173,8 +178,9 @@ pub(super) struct Asked {
     pub(super) made: Time,
     /// The patient, their name, and the role.
     pub(super) granted: Option<(Handle, String, Role)>,
+    pub(super) expires: Option<Time>,
 }
-row!(Asked, "asked", |row| row.id.clone(), &row.requester, expires: row.granted.is_none().then_some(row.made + 2 * WEEK));
+row!(Asked, "asked", |row| row.id.clone(), &row.requester, expires: row.expires);
 
 /// What the passkey signs, as the `content` of a [`Grant`].
 #[derive(Clone, Serialize, Deserialize)]

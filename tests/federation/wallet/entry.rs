@@ -19,11 +19,12 @@ fn a_qr_code_works_once_and_binds_only_with_the_phones_code_in_three_tries() {
     assert_eq!([thief.get(&url).status, thief.post(&early).status], [410; 2]);
     let other = phone.another_browser();
     assert_eq!(other.press(&other.get("/"), "Sign in", &[]).status, 403, "it is not bound yet");
-    let causes = ["1", "2", "3", &code].map(|typed| fails(&mut confirm(&id, typed)));
+    let wrong = format!("{:06}", (code.parse::<u32>().unwrap() + 1) % 1_000_000);
+    let causes = ["", &wrong, &wrong, &wrong, &code].map(|typed| fails(&mut confirm(&id, typed)));
     assert!(
         causes
             .iter()
-            .zip(["not the code", "not the code", "three times", "was cancelled"])
+            .zip(["six digits", "not the code", "not the code", "three times", "was cancelled"])
             .all(|(cause, words)| cause.contains(words)),
         "{causes:?}"
     );
@@ -101,7 +102,12 @@ fn a_revoked_or_replaced_phone_is_signed_out_and_stays_out() {
             && phone.press(&phone.get("/"), "Sign in", &[]).status == 403
     };
     let lost = alice(&demo);
-    let new = Phone::new(&demo, "psychiatric").enrol(&demo, "psychiatric", ALICE, &["--replace"]);
+    let new = Phone::new(&demo, "psychiatric").enrol(
+        &demo,
+        "psychiatric",
+        ALICE,
+        &["--replace", "--name", "Not her"],
+    );
     assert!(
         is_out(&lost)
             && new.get(&format!("{}/conditions", new.alices_record())).text.contains("Bipolar")
@@ -164,8 +170,35 @@ fn a_session_ends_and_opens_no_other_patients_pages_unless_it_is_their_guardians
         &[],
     );
     relative(&demo, "psychiatric", json!({})).get("Condition").ok();
+    guardian.ask(&code_on(&home));
+    assert!(
+        guardian.get("/").text.contains("There is a notice for Alice")
+            && alice.get("/").text.contains("Bob</strong> is a guardian")
+    );
+    guardian.press(
+        &guardian.review(&guardian.get(&wallet), "Direct agent", &[("read", "all")]),
+        "Grant",
+        &[],
+    );
     succeeds(&mut desk(&demo, "psychiatric", "revoke", BOB, &["--ward", &demo.b1()]));
     assert_eq!(pages.each_ref().map(|path| guardian.get(path).status), [404; 6]);
+
+    relative(&demo, "psychiatric", json!({"requester": demo.patient("psychiatric", BOB)}))
+        .get("Condition")
+        .is_refused(403, "");
+    let shown: Value =
+        serde_json::from_str(&succeeds(&mut desk(&demo, "psychiatric", "show", ALICE, &[])))
+            .unwrap();
+    for grant in items(&shown["grants"]) {
+        succeeds(&mut desk(
+            &demo,
+            "psychiatric",
+            "revoke",
+            ALICE,
+            &["--grant", grant["id"].as_str().unwrap()],
+        ));
+    }
+    relative(&demo, "psychiatric", json!({})).get("Condition").is_refused(403, "");
 
     demo.change(1, || {
         demo.replace("psychiatric/idp.toml", "[wallet]", "[wallet]\nsession_seconds = 1")

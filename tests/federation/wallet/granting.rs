@@ -33,7 +33,7 @@ fn a_relative_at_another_hospital_reads_what_is_granted_until_it_is_revoked() {
     relative(&demo, "psychiatric", json!({})).get("Condition").is_refused(403, "");
     let looked = alice.follow(&home, "Who looked").text;
     assert!(
-        looked.contains("Agnes</strong> (relative, general) was allowed to read")
+        looked.contains("Agnes</strong> (relative, general) was allowed to read: Diagnoses")
             && looked.contains("Agnes</strong> (relative, general) was refused")
     );
 
@@ -112,9 +112,9 @@ fn asking_tells_nothing_of_who_is_a_patient_and_is_limited() {
     };
     assert_eq!([ALICE, BOB].map(|ssn| ask("general", ssn, json!({}))), [200; 2]);
     assert_eq!(
-        [ALICE, BOB].map(|ssn| ask("dispatch", ssn, json!({}))),
+        [ALICE, BOB].map(|ssn| ask("ambulance", ssn, json!({}))),
         [403; 2],
-        "it is not believed"
+        "it is believed only for emergencies"
     );
     assert_eq!(
         ask(
@@ -184,8 +184,9 @@ fn a_practitioner_gets_the_operations_sections_and_days_of_the_role() {
 fn breaking_the_glass_and_a_waking_are_noticed_marked_and_reviewed() {
     let demo = Demo::start();
     let (alice, agnes) = (alice(&demo), agnes(&demo, "psychiatric"));
-    alice.grant(&agnes, &[("read", "results"), ("break_glass", "conditions")]);
+    alice.grant(&agnes, &[("read", "allergies"), ("break_glass", "conditions")]);
     relative(&demo, "psychiatric", json!({})).get("Condition").is_refused(403, "");
+    relative(&demo, "psychiatric", json!({"reason": "Only a note"})).get("AllergyIntolerance").ok();
     let closed = agnes.get(&format!("{}/conditions", agnes.alices_record()));
     assert!(!closed.text.contains("Bipolar") && !alice.get("/").text.contains("override"));
     assert!(
@@ -201,6 +202,9 @@ fn breaking_the_glass_and_a_waking_are_noticed_marked_and_reviewed() {
             .contains("Override</span> <strong>Agnes")
     );
     assert_eq!(demo.audited("review", "override").len(), 1);
+
+    agnes.press(&closed, "Open it now", &[("reason", "Again")]);
+    assert_eq!(alice.get("/").text.matches("emergency override").count(), 2);
 
     let emergency = || alice.follow(&alice.get("/"), "Emergency consent<");
     let review =

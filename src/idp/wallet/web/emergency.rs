@@ -28,8 +28,8 @@ fn in_words(credential: &Credential<Handle>) -> Markup {
         }
         p {
             "It must be reported by " (Vec::from_iter(credential.trusted_sources.iter().map(String::as_str)).join(" or ")) ". "
-            "Access ends with their next report"
-            @if let Some(longest) = credential.longest_waking { ", or after " (longest.0.unsigned_abs().div_ceil(3600)) " hours" } "."
+            "Each report replaces the one before"
+            @if let Some(longest) = credential.longest_waking { ", and holds for at most " (longest.0.unsigned_abs().div_ceil(3600)) " hours" } "."
         }
     }
 }
@@ -63,7 +63,7 @@ pub(super) async fn list(Path(id): Path<String>, visit: Visit) -> Page {
             (checkbox("whole", "admission", true, "On admission to a hospital"))
         }
         fieldset.columns { legend { "Whose report counts" } @for name in &sources(&visit) { (checkbox("sources", name, true, name)) } }
-        label { "Open for at most" select name="hours" { @for hours in [12, 24, 72] { option value=(hours) selected[hours == 24] { (hours) " hours" } } } }
+        label { "Each report holds for at most" select name="hours" { @for hours in [12, 24, 72] { option value=(hours) selected[hours == 24] { (hours) " hours" } } } }
         button { "Next: check and sign" }
     };
     let content = html! {

@@ -8,7 +8,7 @@ use super::visit::Visit;
 use super::words;
 use crate::id::Kind;
 use crate::idp::scrub;
-use crate::idp::store::{self, Record, Terms};
+use crate::idp::store;
 use crate::idp::wallet::grants::GRANT;
 use crate::idp::wallet::rows::{Ask, Grant, Granting, Wallet};
 use crate::policy::wallet::{Group, Names, Operation, Role, Times};
@@ -39,7 +39,14 @@ async fn offered(visit: &Visit, ask: &Ask) -> Result<Vec<Group>, Stop> {
         Vec::<Role>::new(),
     );
     earlier.sort_by_key(|terms| -terms.made);
-    for Granting { role, .. } in earlier {
+    for Granting { mut role, .. } in earlier {
+        if groups
+            .iter()
+            .flat_map(|group| &group.role)
+            .any(|known| known.name == role.name && known.sections != role.sections)
+        {
+            role.name.push_str(", changed");
+        }
         if groups
             .iter()
             .flat_map(|group| &group.role)
@@ -189,30 +196,12 @@ pub(super) async fn review(Path((wallet, id)): Ids, visit: Visit) -> Page {
         made: visit.call.now,
     };
     let content = html! {
-        div.card { p { (terms.to.in_words()) ", gets this access to the record of " (wallet.name) ":" } (words::terms(&terms.role, &terms.times)) }
-        p { "You can revoke it at any time." }
+        div.card { p { (terms.to.in_words()) ", gets this access to the record of " (wallet.name) ":" } (visit.terms(&terms.role, &terms.times)) }
+        p { "You can revoke it at any time." @if terms.to.kind == Kind::Patient && terms.to.context != visit.idp.context.name { " " (terms.to.context) " will learn that there is a record of " (wallet.name) " at " (visit.idp.context.name) "." } }
         (visit.approval_form(&wallet.path("/grants"), GRANT, &serde_json::json!(terms).to_string(), "Grant with your passkey")?)
         p { a href=(wallet.path("")) { "Not now" } }
     };
     visit.page("Check and sign", content)
-}
-
-/// The record of a grant's beginning or end, and whether another hospital must hear of it.
-fn about(visit: &Visit, kind: store::Kind, terms: &Granting) -> (Record, Option<i64>) {
-    let record = Record {
-        kind,
-        patient: Some(terms.patient.clone()),
-        requester: Some(terms.to.handle.clone()),
-        terms: Terms {
-            caller: terms.to.context.clone(),
-            name: Some(terms.to.name.clone()),
-            ..Terms::default()
-        },
-        sections: terms.role.sections.values().flatten().cloned().collect(),
-        grants: [terms.id.clone()].into(),
-        ..Record::default()
-    };
-    (visit.call.stamp(record), (terms.to.kind == Kind::Patient).then_some(visit.call.now))
 }
 
 pub(super) async fn grant(Path(id): Path<String>, visit: Visit) -> Page {
@@ -221,7 +210,7 @@ pub(super) async fn grant(Path(id): Path<String>, visit: Visit) -> Page {
         .ok()
         .filter(|terms| terms.patient == wallet.person)
         .ok_or_else(Stop::missing)?;
-    let (mut record, untold) = about(&visit, store::Kind::Grant, &terms);
+    let (mut record, untold) = terms.news(store::Kind::Grant, &visit.call);
     record.statement = serde_json::to_string(&approval).ok();
     let grant = visit.idp.store.write(move |mut change| {
         Box::pin(async move {
@@ -250,19 +239,9 @@ pub(super) async fn decline(Path((wallet, id)): Ids, visit: Visit) -> Page {
 
 pub(super) async fn revoke(Path((wallet, id)): Ids, visit: Visit) -> Page {
     let wallet = visit.wallet(&wallet).await?;
-    let grant =
-        visit.idp.store.row::<Grant>(&id).await?.filter(|grant| grant.patient == wallet.person);
-    let (terms, grant) =
-        grant.and_then(|grant| Some((grant.terms()?, grant))).ok_or_else(Stop::missing)?;
-    let (record, untold) = about(&visit, store::Kind::Revoked, &terms);
-    if grant.revoked.is_none() {
-        let revoke = visit.idp.store.write(move |mut change| {
-            Box::pin(async move {
-                change.append(&record).await?;
-                change.put(&Grant { revoked: Some(record.time), untold, ..grant }).await
-            })
-        });
-        revoke.await?;
-    }
-    Ok(wallet.show())
+    let (patient, call) = (wallet.person.clone(), visit.call);
+    let revoke = visit.idp.store.write(move |mut change| {
+        Box::pin(async move { change.revoke_grants(&patient, &call, |terms| terms.id == id).await })
+    });
+    revoke.await?.then(|| wallet.show()).ok_or_else(Stop::missing)
 }

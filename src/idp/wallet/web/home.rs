@@ -5,16 +5,15 @@ use maud::{Markup, html};
 
 use super::page::{Page, Stop};
 use super::visit::Visit;
-use super::words;
 use crate::id::Kind;
 use crate::idp::wallet::asks::new_code;
-use crate::idp::wallet::rows::{Ask, Asker, Code, Grant, Happening, Notice, Wallet};
+use crate::idp::wallet::rows::{Ask, Asker, Code, Grant, Happening, Notice, Wallet, Wardship};
 use crate::idp::wallet::xmpp;
 use crate::protocol::ask::AskRequest;
 
 impl Asker {
     pub(super) fn in_words(&self) -> Markup {
-        html! { strong { (self.name) } ", " @if self.kind == Kind::Practitioner { "who works at " } @else { "a relative or carer, enrolled at " } (self.context) }
+        html! { strong { (self.name) } ", " @if self.kind == Kind::Practitioner { "who works at " } @else { "who has a wallet at " } (self.context) }
     }
 }
 
@@ -39,6 +38,20 @@ pub(super) async fn wallet(Path(id): Path<String>, visit: Visit) -> Page {
         visit.wards(&wallet.person).await?,
         Vec::from_iter(wallet.code.as_bytes().chunks(4).map(String::from_utf8_lossy)).join("-"),
     );
+    let (mut guardians, mut news) = (Vec::new(), Vec::new());
+    for Wardship(row) in store.rows(&wallet.person).await? {
+        guardians.extend(store.row::<Wallet>(row.guardian.as_str()).await?);
+    }
+    for ward in &wards {
+        let has_notice = store
+            .rows::<Notice>(&ward.person)
+            .await?
+            .iter()
+            .any(|notice| notice.of != Happening::Request);
+        news.extend(
+            (has_notice || !store.rows::<Ask>(&ward.person).await?.is_empty()).then_some(ward),
+        );
+    }
     let content = html! {
         div #live {
             div #notices aria-live="polite" {
@@ -48,6 +61,7 @@ pub(super) async fn wallet(Path(id): Path<String>, visit: Visit) -> Page {
                         " on " (visit.when(notice.time)) ". " a href=(wallet.path("/looked")) { "See who looked" }
                     }
                 }
+                @for ward in &news { p.notice { a href=(ward.path("")) { "There is a notice for " (ward.name) } } }
                 @for ask in &asks {
                     section.notice {
                         h2 { "A request for access" }
@@ -58,11 +72,12 @@ pub(super) async fn wallet(Path(id): Path<String>, visit: Visit) -> Page {
             }
             div #grants {
                 h2 { "Who has access" }
+                @for guardian in &guardians { p.card { strong { (guardian.name) } " is a guardian, who reads the whole record and runs this wallet. The hospital's desk can end that." } }
                 @if grants.is_empty() { p { "Nobody has been given access from this wallet." } }
                 @for (terms, id) in &grants {
                     div.card {
                         p { (terms.to.in_words()) }
-                        (words::terms(&terms.role, &terms.times))
+                        (visit.terms(&terms.role, &terms.times))
                         (visit.form(&wallet.path(&format!("/grants/{id}/revoke")), html! { button.danger { "Revoke " (terms.to.name) } }))
                     }
                 }

@@ -9,6 +9,7 @@ use super::words;
 use crate::fhir::request::Action;
 use crate::idp::admit::GLASS_BROKEN;
 use crate::idp::store::{Entry, Kind, Outcome, in_time};
+use crate::idp::wallet::rows::Grant;
 
 /// Records, of which many may make one visit.
 const PAGE: i64 = 500;
@@ -30,6 +31,9 @@ pub(super) async fn looked(Path(id): Path<String>, visit: Visit) -> Page {
     .await?;
     let more = entries.last().map(|entry| entry.seq).filter(|_| entries.len() as i64 == PAGE);
     entries.retain(|entry| entry.record.kind == Kind::Access);
+    let grants = Vec::from_iter(
+        idp.store.rows::<Grant>(&wallet.person).await?.iter().filter_map(Grant::terms),
+    );
     let content = html! {
         p { "Each request for the record of " (wallet.name) " through Crossward, the latest first. What staff open in the hospital's own systems may not be here." }
         @if entries.is_empty() { p { "There is none" @if more.is_some() { " on this page" } "." } }
@@ -40,10 +44,12 @@ pub(super) async fn looked(Path(id): Path<String>, visit: Visit) -> Page {
                 li.card {
                     p {
                         @if is_override { span.flag { "Override" } " " }
-                        strong { (terms.name.as_deref().unwrap_or("Someone who gave no name")) } " (" (terms.role) ", " (terms.caller) ") "
-                        @if record.outcome != Some(Outcome::Permit) { "was refused." }
-                        @else if all.iter().flat_map(|entry| &entry.record.actions).all(|action| *action == Action::Read) { "was allowed to read." }
-                        @else { "was allowed to make changes." }
+                        @let grantee = grants.iter().find(|grant| record.requester.as_ref() == Some(&grant.to.handle)).map(|grant| &grant.to.name);
+                        strong { (terms.name.as_ref().or(grantee).map_or("Someone who gave no name", |name| name)) } " (" (terms.role) ", " (terms.caller) ") "
+                        @if record.outcome != Some(Outcome::Permit) { "was refused" }
+                        @else if all.iter().flat_map(|entry| &entry.record.actions).all(|action| *action == Action::Read) { "was allowed to read" }
+                        @else { "was allowed to make changes" }
+                        ": " (visit.parts(all.iter().flat_map(|entry| &entry.record.types))) "."
                     }
                     p.quiet {
                         (visit.when(record.time)) ", for " (words::purpose(&terms.purpose)) "."

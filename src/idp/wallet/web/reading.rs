@@ -11,7 +11,7 @@ use crate::fhir::section::ALL;
 use crate::id::Kind;
 use crate::idp::store::Handle;
 use crate::idp::wallet::fetch::Found;
-use crate::idp::wallet::grants::{BY_FAMILY, BY_PATIENT};
+use crate::idp::wallet::grants::{BY_FAMILY, BY_PATIENT, RELATIVE};
 use crate::idp::wallet::rows::{Asked, Wallet};
 use crate::policy::wallet::{Names, Operation};
 use crate::protocol::messages::TokenRequest;
@@ -76,14 +76,22 @@ pub(super) async fn records(visit: Visit) -> Page {
 pub(super) async fn record(Path(key): Path<String>, visit: Visit) -> Page {
     let record =
         readable(&visit).await?.into_iter().find(|one| one.key == key).ok_or_else(Stop::missing)?;
+    let sections = &visit.idp.policies.sections;
+    let open = sections.coverage(&record.open);
     let content = html! {
         p { (record.role) " · " (record.context) }
         ul.menu {
-            @for name in words::in_order(visit.idp.policies.sections.names().filter(|name| *name != ALL)) {
+            @for name in words::in_order(sections.names().filter(|name| *name != ALL)) {
                 li {
                     a href={ "/records/" (record.key) "/" (crate::fhir::url::segment(name)) } {
                         (words::section(name))
-                        @if !has(&record.open, name) { small { @if has(&record.in_emergency, name) { "Only in an emergency" } @else { "Not shared with you" } } }
+                        @if !has(&record.open, name) {
+                            small {
+                                @if sections.types(name).any(|name| open.covers_every(name)) { "Shared in part" }
+                                @else if has(&record.in_emergency, name) { "Only in an emergency" }
+                                @else { "Not shared with you" }
+                            }
+                        }
                     }
                 }
             }
@@ -110,11 +118,8 @@ pub(super) async fn section(Path((key, section)): Path<(String, String)>, visit:
         let form = visit.form(&format!("{path}/{}", crate::fhir::url::segment(&section)), fields);
         return visit.page(title, html! { p { "You may open this only in an emergency. " (record.name) " is told at once, and the hospital reviews it." } (form) (back) });
     }
-    let (role, purpose) = if record.patient == own.patient {
-        ("patient", BY_PATIENT)
-    } else {
-        ("relative", BY_FAMILY)
-    };
+    let (role, purpose) =
+        if record.patient == own.patient { ("patient", BY_PATIENT) } else { (RELATIVE, BY_FAMILY) };
     let request = TokenRequest {
         requester: idp.local_id(&own.patient).await?,
         requester_kind: Some(Kind::Patient),
@@ -131,7 +136,7 @@ pub(super) async fn section(Path((key, section)): Path<(String, String)>, visit:
     if is_refused || (lines.is_empty() && !is_open && reason.is_none()) {
         let mut refusal = visit.page(
             "You cannot read this",
-            html! { p { (title) " is not shared with you, or not at this time." } (back) },
+            html! { p { "“" (title) "” is not shared with you, or not at this time." } (back) },
         )?;
         *refusal.status_mut() = StatusCode::FORBIDDEN;
         return Ok(refusal);
