@@ -21,6 +21,7 @@ mod protocol;
 mod policy {
     pub(crate) mod purpose;
     pub(crate) mod sleepyhead;
+    pub(crate) mod wallet;
 }
 
 mod decisions;
@@ -29,6 +30,7 @@ mod events;
 mod files;
 mod fixtures;
 mod ids;
+mod passkeys;
 mod requests;
 mod sealed;
 mod second;
@@ -38,5 +40,6 @@ pub use documents::{bundle_windows, json_rewriter, patch, xml_rewriter};
 pub use events::{saml, sip};
 pub use files::table;
 pub use ids::{id_differential, id_forgery, id_round_trip, keyring, normalisation};
+pub use passkeys::passkey;
 pub use requests::request;
 pub use sealed::{envelope, paging_link, token};
