@@ -25,6 +25,9 @@ pub(super) enum Command {
     Gateway {
         #[command(flatten)]
         member: Member,
+        /// The DNS name by which IdPs know it, which no other certificate may have [default: the host of --url or, for an address or localhost, NAME.crossward.internal]
+        #[arg(long, value_name = "NAME")]
+        certificate_name: Option<String>,
         /// A context whose records it serves; repeat it for each
         #[arg(long, value_name = "CONTEXT=URL", value_parser = served)]
         repository: Vec<(String, Base)>,
@@ -134,7 +137,9 @@ impl Command {
     pub(super) fn run(self) -> Result<()> {
         match self {
             Self::Federation => print(init::federation()?.trim_end()),
-            Self::Gateway { member, repository } => gateway(&member, &repository),
+            Self::Gateway { member, certificate_name, repository } => {
+                gateway(&member, certificate_name, &repository)
+            }
             Self::Context { member, domain, reference, gateway, repository } => {
                 let (reference, url) = (
                     reference.unwrap_or(format!("urn:crossward:context:{domain}")),
@@ -159,12 +164,20 @@ fn server_table(admin_port: u16) -> String {
     )
 }
 
-fn gateway(member: &Member, repositories: &[(String, Base)]) -> Result<()> {
-    let host = member.url.host();
-    ensure!(
-        host.trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_err(),
-        "--url needs a DNS name, since IdPs know a gateway by that"
-    );
+fn gateway(
+    member: &Member,
+    certificate_name: Option<String>,
+    repositories: &[(String, Base)],
+) -> Result<()> {
+    let is_own = !member.url.is_loopback()
+        && member.url.host().trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_err();
+    let host = &certificate_name.unwrap_or_else(|| {
+        if is_own {
+            member.url.host().into()
+        } else {
+            format!("{}.crossward.internal", member.name)
+        }
+    });
     let tables = repositories.iter().map(|(name, url)| {
         format!(
             "\n[repository.{}]\nurl = {}\n",

@@ -56,7 +56,8 @@ pub(crate) struct Gateway {
     idps: Idps,
     pub(crate) repositories: BTreeMap<String, Arc<Repository>>,
     rate: governor::DefaultKeyedRateLimiter<String>,
-    places: Arc<Shares>,
+    /// By pair, by caller and by target.
+    places: [Arc<Shares>; 3],
 }
 
 impl Gateway {

@@ -263,6 +263,21 @@ impl Config {
         Some(&client.certificate_name)
     }
 
+    /// The roles and purposes in `believe` that the hospital does not have.
+    pub(crate) fn unknown_beliefs(&self, known: &Purposes) -> Vec<&String> {
+        let roles = self
+            .believe
+            .iter()
+            .flat_map(|belief| &belief.roles)
+            .filter(|role| known.roles_of(role).is_none());
+        let purposes = self
+            .believe
+            .iter()
+            .flat_map(|belief| &belief.purposes)
+            .filter(|code| known.get(code).is_none());
+        roles.chain(purposes).filter(|code| *code != "*").collect()
+    }
+
     /// Whether it believes a context for anything.
     pub(super) fn hears(&self, context: &str) -> bool {
         context == self.context || self.believe.iter().any(|belief| belief.context == context)

@@ -84,7 +84,7 @@ pub(crate) struct Loaded {
     pub(crate) signer: Signer,
     directory: Directory,
     sealer: Sealer,
-    policies: Policies,
+    pub(crate) policies: Policies,
     wallets: Option<Wallets>,
     sleepyhead: Sleepyhead,
 }

@@ -67,6 +67,10 @@ impl Client {
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(Duration::from_secs(20))
                 .pool_max_idle_per_host(idle);
+            // Answers that nobody is reading must not fill the window that all on a connection share.
+            builder
+                .http2_initial_stream_window_size(256 << 10)
+                .http2_initial_connection_window_size(1 << 30);
             // All calls to a peer share one HTTP/2 connection, so one that has died unnoticed must not be kept.
             builder
                 .timer(TokioTimer::new())

@@ -11,7 +11,6 @@ use hyper_util::server::conn::auto;
 use rustls::pki_types::CertificateDer;
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -29,7 +28,7 @@ use super::metrics::{Counted, METRICS};
 use super::serve::{MAX_HEAD, Site};
 use super::shares::Shares;
 use super::tls::{Peer, expiry};
-use super::wire::Wire;
+use super::wire::{Progress, Wire};
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 /// How long a server that is stopping waits for a request that may be on its way.
@@ -90,11 +89,15 @@ async fn speak(
 ) {
     // A clone of `working` is held wherever the client is waiting for us.
     let (wire, working) = (Wire::new(stream, expiry(&chain)), Arc::new(()));
+    let (streams, owed) = (
+        u32::try_from(host.site.borrow().settings.requests.get()).unwrap_or(u32::MAX),
+        wire.progress.clone(),
+    );
     let peer = chain.first().and_then(Peer::of);
     let watchman = Watchman {
         host: host.clone(),
         chain,
-        has_sent: wire.has_sent.clone(),
+        progress: wire.progress.clone(),
         workers: Arc::downgrade(&working),
     };
     let service = hyper::service::service_fn(move |request: Request<Incoming>| {
@@ -105,9 +108,11 @@ async fn speak(
         }
         let (is_http1, handler) =
             (request.version() < Version::HTTP_2, host.site.borrow().handler.clone());
+        let progress = owed.clone();
         async move {
             let _counted = Counted::new(&METRICS.in_flight);
             let Ok(mut response) = handler.oneshot(request).await;
+            progress.owe(1);
             if is_http1 && open.has_changed().is_err() {
                 response
                     .headers_mut()
@@ -117,12 +122,14 @@ async fn speak(
                 body,
                 working: Arc::downgrade(&working),
                 waiting: None,
+                progress,
             }))
         }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().max_buf_size(MAX_HEAD).header_read_timeout(None);
-    builder.http2().max_header_list_size(MAX_HEAD as u32);
+    // A gateway's calls share one connection, and those that wait for a slow repository must leave room for the rest.
+    builder.http2().max_header_list_size(MAX_HEAD as u32).max_concurrent_streams(streams);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(wire), service));
 
     // A task of its own, so that none of its timers is polled again with each read and write.
@@ -147,7 +154,7 @@ async fn speak(
 struct Watchman {
     host: Host,
     chain: Vec<CertificateDer<'static>>,
-    has_sent: Arc<AtomicBool>,
+    progress: Arc<Progress>,
     workers: Weak<()>,
 }
 
@@ -185,8 +192,7 @@ impl Watchman {
         let mut quiet = 0;
         while quiet < seconds {
             sleep(Duration::from_secs(1)).await;
-            let is_active =
-                self.has_sent.swap(false, Ordering::Relaxed) || self.workers.strong_count() > 1;
+            let is_active = self.progress.take() || self.workers.strong_count() > 1;
             quiet = if is_active { 0 } else { quiet + 1 };
         }
     }
@@ -197,6 +203,7 @@ struct Awaited {
     body: Body,
     working: Weak<()>,
     waiting: Option<Arc<()>>,
+    progress: Arc<Progress>,
 }
 
 impl http_body::Body for Awaited {
@@ -208,6 +215,9 @@ impl http_body::Body for Awaited {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let frame = Pin::new(&mut self.body).poll_frame(cx);
+        if let Poll::Ready(Some(Ok(frame))) = &frame {
+            self.progress.owe(frame.data_ref().map_or(0, Bytes::len));
+        }
         self.waiting = frame.is_pending().then(|| self.working.upgrade()).flatten();
         frame
     }

@@ -25,6 +25,8 @@ pub(crate) struct RepositoryConfig {
     aliases: Vec<Base>,
     /// The authorities to trust. Without it, the system's.
     ca: Option<FilePath>,
+    #[serde(default)]
+    crls: Vec<FilePath>,
     /// For mutual TLS.
     certificate: Option<FilePath>,
     key: Option<FilePath>,
@@ -60,8 +62,11 @@ impl Repository {
             config.certificate.is_some() == config.key.is_some(),
             "a repository's `certificate` and `key` go together"
         );
-        let tls =
-            tls::client(roots, Vec::new(), config.certificate.as_ref().zip(config.key.as_ref()))?;
+        let tls = tls::client(
+            roots,
+            tls::revoked(&config.crls)?,
+            config.certificate.as_ref().zip(config.key.as_ref()),
+        )?;
         let credentials =
             Credentials::new(config.basic.as_ref(), config.bearer.as_ref(), config.oauth.as_ref())?;
         Ok(Self { address, client: Client::new(tls, patience), credentials })

@@ -48,17 +48,17 @@ impl ServerTls {
     }
 }
 
-/// The last second in which a peer's own certificate holds, and the authority's that came with it.
-/// Any further ones may be left over from another path.
+/// The last second in which a peer's certificate holds, and each issuer's that came with it. Any
+/// further ones may be left over from another path.
 pub(crate) fn expiry(chain: &[CertificateDer<'_>]) -> Time {
     let parsed = Vec::from_iter(
         chain.iter().filter_map(|der| Some(x509_parser::parse_x509_certificate(der).ok()?.1)),
     );
-    let end = |certificate: &X509Certificate<'_>| certificate.validity().not_after.timestamp();
-    parsed.split_first().map_or(Time::MAX, |(own, others)| {
-        let issuers = others.iter().filter(|other| other.subject() == own.issuer());
-        end(own).min(issuers.map(end).max().unwrap_or(Time::MAX))
-    })
+    let end = |certificate: &&X509Certificate<'_>| certificate.validity().not_after.timestamp();
+    let path = std::iter::successors(parsed.first(), |own| {
+        parsed.iter().filter(|other| other.subject() == own.issuer()).max_by_key(end)
+    });
+    path.take(parsed.len()).map(|certificate| end(&certificate)).min().unwrap_or(Time::MAX)
 }
 
 /// Whoever showed a certificate that the handshake verified.
@@ -143,7 +143,7 @@ pub(super) fn client(
                     .with_crls(revoked)
                     .allow_unknown_revocation_status()
                     .build()
-                    .context("`tls.crls`")?,
+                    .context("`crls`")?,
             )
         }
     };
@@ -179,7 +179,12 @@ fn serving(
 }
 
 fn mismatch(certificate: &FilePath, key: &FilePath) -> String {
-    format!("{} cannot be used with {}", certificate.relative().display(), key.relative().display())
+    let (certificate, key) = (certificate.relative(), key.relative());
+    format!(
+        "{} cannot be used with {}; it must be of that key, and signed with its request's names and usages",
+        certificate.display(),
+        key.display()
+    )
 }
 
 impl TlsFiles {
@@ -188,11 +193,11 @@ impl TlsFiles {
     pub(crate) fn server(&self) -> Result<Arc<ServerTls>> {
         let verifier =
             WebPkiClientVerifier::builder_with_provider(authorities(&self.ca)?.into(), provider())
-                .with_crls(self.revoked()?)
+                .with_crls(revoked(&self.crls)?)
                 .allow_unknown_revocation_status()
                 .allow_unauthenticated()
                 .build()
-                .context("`tls.crls`")?;
+                .context("`crls`")?;
         let tls = serving(verifier, &self.certificate, &self.key)?;
         METRICS.certificate_expiry.set(expiry(&certificates(&self.certificate)?));
         Ok(tls)
@@ -207,16 +212,16 @@ impl TlsFiles {
         serving(WebPkiClientVerifier::no_client_auth(), certificate, key)
     }
 
-    /// The newest first, since only the first list of each authority is consulted. An authority with none has revoked nothing.
-    fn revoked(&self) -> Result<Vec<CertificateRevocationListDer<'static>>> {
-        let mut lists = self.crls.iter().map(revocations).collect::<Result<Vec<_>>>()?.concat();
-        lists.sort_by_cached_key(|list| {
-            x509_parser::parse_x509_crl(list).map_or(0, |(_, list)| -list.last_update().timestamp())
-        });
-        Ok(lists)
-    }
-
     pub(crate) fn client(&self) -> Result<ClientConfig> {
-        client(authorities(&self.ca)?, self.revoked()?, Some((&self.certificate, &self.key)))
+        client(authorities(&self.ca)?, revoked(&self.crls)?, Some((&self.certificate, &self.key)))
     }
+}
+
+/// The newest first, since only the first list of each authority is consulted. An authority with none has revoked nothing.
+pub(super) fn revoked(paths: &[FilePath]) -> Result<Vec<CertificateRevocationListDer<'static>>> {
+    let mut lists = paths.iter().map(revocations).collect::<Result<Vec<_>>>()?.concat();
+    lists.sort_by_cached_key(|list| {
+        x509_parser::parse_x509_crl(list).map_or(0, |(_, list)| -list.last_update().timestamp())
+    });
+    Ok(lists)
 }

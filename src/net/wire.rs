@@ -4,26 +4,47 @@ use hyper_util::client::legacy::connect::{Connected, Connection};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::now;
 use crate::protocol::Time;
 
-/// More than HTTP/2 needs to answer a ping, which keeps no connection open.
-const CHATTER: usize = 64;
+/// Whether answers are going out. Only as many bytes count as answers have had, so that pings keep no connection open.
+#[derive(Default)]
+pub(super) struct Progress {
+    owed: AtomicUsize,
+    has_sent: AtomicBool,
+}
+
+impl Progress {
+    pub(super) fn owe(&self, bytes: usize) {
+        self.owed.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    fn pay(&self, bytes: usize) {
+        let less = |owed: usize| (owed > 0).then(|| owed.saturating_sub(bytes));
+        if self.owed.fetch_update(Ordering::Relaxed, Ordering::Relaxed, less).is_ok() {
+            self.has_sent.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether there has been any since it was last asked.
+    pub(super) fn take(&self) -> bool {
+        self.has_sent.swap(false, Ordering::Relaxed)
+    }
+}
 
 pub(super) struct Wire<S> {
     stream: S,
     expires: Time,
-    /// Set by each write.
-    pub(super) has_sent: Arc<AtomicBool>,
+    pub(super) progress: Arc<Progress>,
 }
 
 impl<S> Wire<S> {
     pub(super) fn new(stream: S, expires: Time) -> Self {
-        Self { stream, expires, has_sent: Arc::default() }
+        Self { stream, expires, progress: Arc::default() }
     }
 
     fn check(&self) -> io::Result<()> {
@@ -62,7 +83,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Wire<S> {
     ) -> Poll<io::Result<usize>> {
         self.check()?;
         let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, parts))?;
-        self.has_sent.fetch_or(written > CHATTER, Ordering::Relaxed);
+        self.progress.pay(written);
         Poll::Ready(Ok(written))
     }
 

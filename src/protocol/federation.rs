@@ -83,6 +83,17 @@ impl TryFrom<File> for Federation {
                 ));
             }
         }
+        let is_shared = |gateway: &&GatewayEntry| {
+            file.context.iter().any(|context| {
+                context.idp_url.host().eq_ignore_ascii_case(&gateway.certificate_name)
+            })
+        };
+        if let Some(gateway) = file.gateway.iter().find(is_shared) {
+            return Err(format!(
+                "gateway `{}`: its `certificate_name` is the host of an IdP, whose certificate would pass for it",
+                gateway.name
+            ));
+        }
         for context in &file.context {
             context
                 .check(&file)

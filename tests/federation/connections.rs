@@ -56,6 +56,13 @@ fn a_client_that_is_silent_or_slow_is_cut_off_at_every_stage() {
             dripping.write_all(b"x").and_then(|()| dripping.flush()).err()
         });
     }
+    let mut pinging = saying(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0");
+    wait_for("the end of pings", || {
+        pinging
+            .write_all(&b"\0\0\x08\x06\0\0\0\0\0pingping".repeat(5))
+            .and_then(|()| pinging.flush())
+            .err()
+    });
     assert!(is_closed(silent) && is_closed(mid_handshake) && idle.into_iter().all(is_closed));
 }
 

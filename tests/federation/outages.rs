@@ -203,3 +203,48 @@ fn at_twice_its_capacity_it_sheds_with_level_memory_and_another_caller_is_served
     );
     assert!(memory[3] < 1.1 * memory[1]);
 }
+
+#[test]
+#[ignore = "tests/interop/run faults"]
+fn hundreds_of_requests_that_wait_for_one_hospitals_repository_hold_up_no_request_to_another() {
+    let demo = Demo::start();
+    let (repository, valve) =
+        (demo.repository("psychiatric"), Valve::before(port_in(demo.repository("psychiatric"))));
+    let slow = repository.replace(&port_in(repository).to_string(), &valve.port.to_string());
+    let idp = idp_replica(
+        &demo,
+        &[
+            ADMIN,
+            ("CROSSWARD_REPOSITORY__URL", &slow),
+            ("CROSSWARD_LIMITS__REPOSITORY_SECONDS", "600"),
+        ],
+    );
+    demo.write(
+        "other.toml",
+        &demo.read("federation.toml").replace(demo.idp("psychiatric"), &idp.url),
+    );
+    let patient =
+        [("CROSSWARD_LIMITS__IDP_SECONDS", "600"), ("CROSSWARD_LIMITS__REQUEST_SECONDS", "600")];
+    let gateway =
+        demo.replica(&[patient[0], patient[1], ("CROSSWARD_FEDERATION", &demo.path("other.toml"))]);
+    let own = demo
+        .caller(
+            "psychiatric",
+            json!({"requester": demo.doctor("psychiatric", GP), "patient": demo.b1()}),
+        )
+        .through(&gateway);
+    valve.set(Some(Fault::Hang));
+    let waiting = Load::start(
+        demo.repeatable("general/client", &demo.gp().through(&gateway), "Patient"),
+        220,
+        None,
+    );
+    wait_for("all to wait", || {
+        (idp.metric("crossward_requests_in_flight ") >= 220.0).then_some(())
+    });
+    Caller { target: "general", ..own }.get("Observation").ok();
+    Caller { target: "general", ..demo.gp().through(&gateway) }.get("Observation").ok();
+    assert_eq!(waiting.count(), 0);
+    valve.set(None);
+    waiting.stop();
+}

@@ -85,6 +85,25 @@ fn check_passes_a_sound_federation_and_says_how_to_mend_each_fault() {
             "{report}"
         );
     }
+    let failing = |name: &str, text: String| {
+        demo.write(name, &text);
+        String::from_utf8(
+            crossward(&["check", "--config", &demo.path(name)]).output().unwrap().stdout,
+        )
+        .unwrap()
+    };
+    let report = failing(
+        "general/other.toml",
+        format!(
+            "database = 'none/a.db'\n{}",
+            demo.read("general/idp.toml").replace("paramedic", "paramedc")
+        ),
+    );
+    assert!(report.contains("FAILED  database") && report.contains("`paramedc`"), "{report}");
+    assert!(
+        failing("general/other.toml", demo.read("general/client.toml").replace("client.", "idp."))
+            .contains("FAILED  rights")
+    );
     let locked = Tap::plain("", |_| {
         Reply::With(401, vec![("date", "Mon, 01 Jan 2001 00:00:00 GMT".into())], Vec::new())
     });

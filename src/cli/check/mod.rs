@@ -13,7 +13,10 @@ use super::print;
 use crate::client;
 use crate::config::{from_file, from_file_and_environment};
 use crate::gateway::Gateway;
-use crate::idp::{self, store::Store};
+use crate::idp::{
+    self,
+    store::{Location, Store},
+};
 use crate::net::reload::Role;
 use crate::net::repository::Repository;
 use crate::protocol::federation::{Context, Federation};
@@ -147,13 +150,24 @@ impl Check {
 
     async fn idp(&self, path: &Path) -> Result<Vec<Finding>> {
         let config: idp::Config = from_file_and_environment(path)?;
-        let idp::Loaded { federation, context, signer, .. } = idp::Loaded::new(&config, None)?;
+        let idp::Loaded { federation, context, signer, policies, .. } =
+            idp::Loaded::new(&config, None)?;
         let mut findings = member(&config.tls, true, &federation, &context)?;
+        for code in config.unknown_beliefs(&policies.purposes) {
+            let found = format!("`believe` names `{code}`, which is no role or purpose here");
+            findings.push(
+                Finding::failed("belief", found, "Correct it, or add it to purposes.toml.")
+                    .only_warning(),
+            );
+        }
         if self.offline {
             return Ok(findings);
         }
         findings.push(match Store::open_existing(config.database()?, signer).await {
             Ok(Some(_)) => Finding::ok("database", "it can be used"),
+            Ok(None) if matches!(config.database()?, Location::Sqlite(path) if !can_make(&path)) => {
+                Finding::failed("database", "its file cannot be made", "Make the folder of `database`, and let this user write there.")
+            }
             Ok(None) => Finding::ok("database", "the IdP will make its tables when it starts"),
             Err(error) => Finding::failed(
                 "database",
@@ -188,7 +202,7 @@ impl Check {
         if !self.offline {
             let peers = Peers::new(&config.tls)?;
             findings.extend(
-                peers.own_idp(context).await.into_iter().chain(peers.gateway(gateway).await),
+                peers.idp_as_client(context).await.into_iter().chain(peers.gateway(gateway).await),
             );
         }
         Ok(findings)
@@ -210,4 +224,9 @@ fn member(
         context.certificate_domain
     );
     certificates::check(tls, Some(&context.idp_url).filter(|_| serves), &name, is_named)
+}
+
+fn can_make(file: &Path) -> bool {
+    std::path::absolute(file)
+        .is_ok_and(|file| file.parent().is_some_and(|folder| tempfile::tempfile_in(folder).is_ok()))
 }

@@ -14,7 +14,7 @@ use crate::net::repository::Repository;
 use crate::net::tls::TlsFiles;
 use crate::protocol::CLOCK_SKEW;
 use crate::protocol::federation::{Context, GatewayEntry};
-use crate::protocol::messages::{KEYS, RESOLVE};
+use crate::protocol::messages::{CREDENTIALS, ENROL, EVENTS, KEYS, RESOLVE, TOKEN, WALLET, XACML};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 /// A server's CapabilityStatement can be this long.
@@ -67,6 +67,25 @@ impl Peers {
                 _ => Err("Check `idp_url` in federation.toml."),
             }
         })
+    }
+
+    /// Likewise, only once it has found that the client has the right.
+    pub(super) async fn idp_as_client(&self, context: &Context) -> Vec<Finding> {
+        let mut findings = self.own_idp(context).await;
+        let answers = [TOKEN, ENROL, CREDENTIALS, EVENTS, XACML, &format!("{WALLET}/show")]
+            .map(|route| self.call(Method::POST, format!("{}{route}", context.idp_url)));
+        if join_all(answers)
+            .await
+            .iter()
+            .all(|answer| answer.as_ref().is_ok_and(|answer| answer.status() == 403))
+        {
+            findings.push(Finding::failed(
+                "rights",
+                "the IdP gives this certificate none",
+                "List one of its DNS names under `[[client]]` in idp.toml.",
+            ));
+        }
+        findings
     }
 
     pub(super) async fn gateway(&self, gateway: &GatewayEntry) -> Vec<Finding> {
