@@ -184,6 +184,13 @@ impl<'s> Tree<'s> {
         );
         self.root().write(edits, &mut out);
         out.push_str(Span::new(whole.end as usize, self.source.len()).of(self.source));
+        // XML that is all ASCII may declare any encoding, and so must stay ASCII.
+        if self.format == Format::Xml && !out.is_ascii() && self.source.is_ascii() {
+            return out
+                .chars()
+                .map(|c| if c.is_ascii() { c.into() } else { format!("&#{};", u32::from(c)) })
+                .collect();
+        }
         out
     }
 }

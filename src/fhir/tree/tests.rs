@@ -155,3 +155,11 @@ fn a_narrative_cannot_add_elements_to_the_xml_around_it() {
     let as_xml = parse(&json).unwrap().to_format(Format::Xml).unwrap();
     assert!(parse(&as_xml).unwrap().root().child("id").is_none());
 }
+
+#[test]
+fn an_edit_keeps_xml_in_the_encoding_that_it_declares() {
+    let text = r#"<?xml version="1.0" encoding="ISO-8859-1"?><Patient xmlns="http://hl7.org/fhir"><id value="a"/></Patient>"#;
+    let (tree, mut edits) = (Tree::parse(text.as_bytes(), 9).unwrap(), Edits::default());
+    edits.set(tree.root(), "id", "Ren\u{e9}");
+    assert_eq!(tree.write(&edits), text.replace("\"a\"", "\"Ren&#233;\""));
+}
