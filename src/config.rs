@@ -41,7 +41,7 @@ fn extract<T: DeserializeOwned>(path: &Path, overrides: Figment) -> Result<T> {
         let is_from_environment =
             error.metadata.is_some() && !matches!(source, Some(Source::File(_)));
         match (key.as_str(), is_from_environment) {
-            ("", _) => anyhow!("{}: {}", path.display(), error.kind),
+            ("", _) => anyhow!("{}: {}", path.display(), without_excerpt(&error.kind.to_string())),
             (_, true) => anyhow!(
                 "{PREFIX}{}, in the environment: {}",
                 error.path.join("__").to_uppercase(),
@@ -50,6 +50,14 @@ fn extract<T: DeserializeOwned>(path: &Path, overrides: Figment) -> Result<T> {
             (_, false) => anyhow!("{}: key `{key}`: {}", path.display(), error.kind),
         }
     })
+}
+
+/// A syntax error shows the line, which may hold a database's password.
+fn without_excerpt(message: &str) -> String {
+    let is_excerpt = |line: &str| {
+        line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|')
+    };
+    Vec::from_iter(message.lines().filter(|line| !is_excerpt(line))).join(": ")
 }
 
 thread_local! {
@@ -146,3 +154,17 @@ macro_rules! positive {
     };
 }
 pub(crate) use positive;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_syntax_error_gives_the_line_and_not_what_is_on_it() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "log = 'info'\ndatabase = postgres://idp:hunter2@db/idp\n").unwrap();
+        let error = from_file::<toml::Table>(file.path()).unwrap_err().to_string();
+        assert!(error.contains("line 2, column 12: invalid string"), "{error}");
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+}

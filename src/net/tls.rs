@@ -104,7 +104,8 @@ fn private_key(path: &FilePath) -> Result<PrivateKeyDer<'static>> {
 /// PEM, or the DER in which authorities publish them.
 pub(crate) fn revocations(path: &FilePath) -> Result<Vec<CertificateRevocationListDer<'static>>> {
     let (path, bytes) = (path.relative(), config::read_bytes(&path.relative())?);
-    let mut lists = CertificateRevocationListDer::pem_slice_iter(&bytes)
+    let text = config::as_text(&bytes, &path).unwrap_or_default();
+    let mut lists = CertificateRevocationListDer::pem_slice_iter(text.as_bytes())
         .collect::<Result<Vec<_>, _>>()
         .unwrap_or_default();
     if lists.is_empty() {

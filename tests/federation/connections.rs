@@ -118,7 +118,9 @@ fn revoke(demo: &Demo, stems: &[&str]) {
         revoked_certs: revoked.collect(),
         key_identifier_method: KeyIdMethod::Sha256,
     };
-    demo.write("revoked.crl", &list.signed_by(&demo.authority()).unwrap().pem().unwrap());
+    let pem = list.signed_by(&demo.authority()).unwrap().pem().unwrap();
+    // As Notepad saves it.
+    demo.write("revoked.crl", &format!("\u{feff}{}", pem.replace('\n', "\r\n")));
 }
 
 #[test]
