@@ -100,7 +100,11 @@ fn a_gp_or_an_emergency_costs_no_fact_that_could_not_matter() {
     let policies = load(SHIPPED_POLICIES).unwrap();
     for (purpose, holding, read) in [
         ("TREAT", GP, &[RegisteredGp, Consent][..]),
-        ("TREAT", &[], &[RegisteredGp, Treating, Referred, RecentStay, Origin, Consent, Awake]),
+        (
+            "TREAT",
+            &[],
+            &[RegisteredGp, Treating, Referred, RecentStay, Origin, Consent, Awake, Granted],
+        ),
         ("ETREAT", &[Registered], &[RegisteredGp, Consent, Registered, RoomReserved, Awake]),
         ("BTG", &[], &[RegisteredGp, Consent]),
         ("NONSENSE", GP, &[]),

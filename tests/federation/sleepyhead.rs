@@ -270,7 +270,11 @@ fn a_wrong_credential_or_event_is_refused_with_its_cause_and_no_id() {
     let foreign = demo.patient("dispatch", ALICE);
     for (from, to, cause) in [
         ("<local ID>", foreign.as_str(), "not a valid local ID"),
-        ("\"<local ID>\"", "<local ID>", "line 4: `patient` must be an ID in quotes"),
+        (
+            "\"<local ID>\"",
+            "<local ID>",
+            "line 4: string values must be quoted; `patient` must be an ID in quotes",
+        ),
         ("[\"dispatch\"]", "[\"despatch\"]", "`trusted_sources` must name"),
         ("repositories", "repository", "unknown field `repository`"),
         ("\"severe\"", "\"grave\"", "unknown variant `grave`"),

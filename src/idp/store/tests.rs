@@ -315,17 +315,24 @@ async fn a_finding_suspends_until_it_is_cleared() {
 }
 
 #[tokio::test]
-async fn a_database_of_format_1_is_migrated_whole() {
-    let fixture = Fixture::new().await;
-    let (_, [_, fifth]) = fixture.filled().await;
-    run(&fixture.location, "DROP TABLE credential; DROP TABLE event; UPDATE head SET format = 1")
-        .await;
-    let refused =
-        Store::open_existing(fixture.location.clone(), fixture.signer()).await.err().unwrap();
-    assert!(format!("{refused:#}").contains("start this release's IdP once"));
-    let store = fixture.open().await;
-    assert_eq!(fixture.verify(&store, &[&fifth]).await, Ok(5));
-    assert!(store.lease().await.unwrap().read().credentials_after("").await.unwrap().is_empty());
+async fn a_database_of_each_earlier_format_is_migrated_whole() {
+    for back in [
+        "DROP TABLE wallet; UPDATE head SET format = 2",
+        "DROP TABLE wallet; DROP TABLE credential; DROP TABLE event; UPDATE head SET format = 1",
+    ] {
+        let fixture = Fixture::new().await;
+        let (_, [_, fifth]) = fixture.filled().await;
+        run(&fixture.location, back).await;
+        let refused =
+            Store::open_existing(fixture.location.clone(), fixture.signer()).await.err().unwrap();
+        assert!(format!("{refused:#}").contains("start this release's IdP once"));
+        let store = fixture.open().await;
+        assert_eq!(fixture.verify(&store, &[&fifth]).await, Ok(5));
+        assert!(
+            store.lease().await.unwrap().read().credentials_after("").await.unwrap().is_empty()
+        );
+        run(&fixture.location, "SELECT kind FROM wallet").await;
+    }
 }
 
 #[tokio::test]
