@@ -29,11 +29,14 @@ struct Apart {
 }
 
 impl Apart {
-    fn start() -> Self {
+    /// `settings` are the IdPs'.
+    fn start(settings: &[(&str, &str)]) -> Self {
         let demo = Demo::start();
         let [own, other] = ["general", "psychiatric"].map(|name| {
             Replica::start(
-                demo.command(name, &["idp"]).envs([ADMIN, ("CROSSWARD_LISTEN", "127.0.0.1:0")]),
+                demo.command(name, &["idp"])
+                    .envs([ADMIN, ("CROSSWARD_LISTEN", "127.0.0.1:0")])
+                    .envs(settings.iter().copied()),
             )
         });
         demo.write(
@@ -101,7 +104,8 @@ fn milliseconds(mut samples: Vec<Sample>) -> [f64; 2] {
 }
 
 fn soak() -> bool {
-    let apart = Apart::start();
+    // An IdP keeps a count for each live grant. By default none would expire within the run.
+    let apart = Apart::start(&[("CROSSWARD_LIMITS__GRANT_SECONDS", "60")]);
     println!(
         "| minute | requests | resident MiB: gateway, caller's IdP, target's | file descriptors |\n|---|---|---|---|"
     );
@@ -125,7 +129,7 @@ fn main() -> ExitCode {
     if std::env::args().any(|argument| argument == "soak") {
         return ExitCode::from(u8::from(!soak()));
     }
-    let apart = Apart::start();
+    let apart = Apart::start(&[]);
     println!(
         "| search | a second | CPU, µs: gateway, caller's IdP, target's | their calls | added at {RATE} a second, ms: median, 99th |\n|---|---|---|---|---|"
     );
@@ -160,7 +164,7 @@ fn main() -> ExitCode {
         );
     }
 
-    let sizes = [(Apart::start(), 500), (Apart::start(), 5000)]
+    let sizes = [(Apart::start(&[]), 500), (Apart::start(&[]), 5000)]
         .map(|(apart, credentials)| (apart.fill(credentials), apart).1);
     let mut ratios = [(); 7].map(|()| {
         let [small, large] = sizes
