@@ -100,7 +100,7 @@ impl Member {
 
     /// The key and request of a server that goes by this name, and is reached at its URL.
     fn server(&self, stem: &str, name: &str) -> Result<[File; 2]> {
-        let host = self.url.host().trim_matches(['[', ']']);
+        let host = self.url.bare_host();
         request(stem, vec![name.into(), host.into()], vec![Usage::ServerAuth, Usage::ClientAuth])
     }
 
@@ -169,8 +169,7 @@ fn gateway(
     certificate_name: Option<String>,
     repositories: &[(String, Base)],
 ) -> Result<()> {
-    let is_own = !member.url.is_loopback()
-        && member.url.host().trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_err();
+    let is_own = !member.url.is_loopback() && member.url.ip_address().is_none();
     let host = &certificate_name.unwrap_or_else(|| {
         if is_own {
             member.url.host().into()

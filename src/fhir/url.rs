@@ -76,7 +76,7 @@ impl Base {
     }
 
     pub(crate) fn is_loopback(&self) -> bool {
-        let address = self.host.trim_matches(['[', ']']).parse::<std::net::IpAddr>();
+        let address = self.ip_address();
         address.map_or(self.host.eq_ignore_ascii_case("localhost"), |address| address.is_loopback())
     }
 
@@ -91,6 +91,16 @@ impl Base {
 
     pub(crate) fn host(&self) -> &str {
         &self.host
+    }
+
+    /// The host, without the brackets of an IPv6 address.
+    pub(crate) fn bare_host(&self) -> &str {
+        self.host.trim_matches(['[', ']'])
+    }
+
+    /// `None` if the host is a name.
+    pub(crate) fn ip_address(&self) -> Option<std::net::IpAddr> {
+        self.bare_host().parse().ok()
     }
 
     pub(crate) fn port(&self) -> u16 {

@@ -8,10 +8,17 @@ use crate::net::client::post_json;
 use crate::net::now;
 use crate::protocol::envelope::Content;
 use crate::protocol::event::Relayed;
-use crate::protocol::federation::Context;
+use crate::protocol::federation::{Context, GatewayEntry};
 use crate::protocol::messages::{Cause, Problem};
 
 impl Idp {
+    /// Those that serve both this context and the other.
+    pub(super) fn gateways_to(&self, other: &Context) -> impl Iterator<Item = &GatewayEntry> {
+        self.federation
+            .gateways()
+            .filter(|one| self.context.is_served_by(&one.name) && other.is_served_by(&one.name))
+    }
+
     /// Through each gateway that serves both contexts, until one gets it there. A repeat must do no harm.
     pub(super) async fn carry(
         &self,
@@ -21,11 +28,7 @@ impl Idp {
     ) -> Result<(), Problem> {
         let (client, mut cause, mut is_refused) =
             (&self.gateways, "no gateway serves both contexts".to_owned(), true);
-        for gateway in self
-            .federation
-            .gateways()
-            .filter(|one| self.context.is_served_by(&one.name) && recipient.is_served_by(&one.name))
-        {
+        for gateway in self.gateways_to(recipient) {
             let envelope = self
                 .sealer
                 .seal(content, recipient, &gateway.name, now())

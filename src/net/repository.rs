@@ -48,15 +48,9 @@ impl Repository {
             url.is_tls() || url.is_loopback(),
             "a repository's `url` must be https, unless it is on loopback"
         );
-        let mut roots = config
-            .ca
-            .as_ref()
-            .map(tls::authorities)
-            .transpose()?
-            .unwrap_or_else(RootCertStore::empty);
-        if (url.is_tls() || config.oauth.is_some()) && config.ca.is_none() {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        }
+        let needs_roots = url.is_tls() || config.oauth.is_some() || config.ca.is_some();
+        let roots =
+            if needs_roots { tls::roots(config.ca.as_ref())? } else { RootCertStore::empty() };
         let address = Address { base: url.clone(), aliases: config.aliases.clone() };
         ensure!(
             config.certificate.is_some() == config.key.is_some(),

@@ -119,7 +119,7 @@ pub(crate) fn revocations(path: &FilePath) -> Result<Vec<CertificateRevocationLi
     Ok(lists)
 }
 
-pub(super) fn authorities(path: &FilePath) -> Result<RootCertStore> {
+fn authorities(path: &FilePath) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     for certificate in certificates(path)? {
         roots.add(certificate).with_context(|| path.relative().display().to_string())?;
@@ -156,13 +156,19 @@ pub(super) fn client(
     }
 }
 
-/// A client with no certificate, which trusts these authorities or else the system's.
-pub(crate) fn anonymous(ca: Option<&FilePath>) -> Result<ClientConfig> {
-    let mut roots = ca.map(authorities).transpose()?.unwrap_or_else(RootCertStore::empty);
-    if ca.is_none() {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+/// These authorities, or else the system's.
+pub(super) fn roots(ca: Option<&FilePath>) -> Result<RootCertStore> {
+    if let Some(path) = ca {
+        return authorities(path);
     }
-    client(roots, Vec::new(), None)
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    Ok(roots)
+}
+
+/// A client with no certificate.
+pub(crate) fn anonymous(ca: Option<&FilePath>) -> Result<ClientConfig> {
+    client(roots(ca)?, Vec::new(), None)
 }
 
 fn serving(

@@ -93,9 +93,7 @@ impl Times {
             .is_none_or(|day| clock.span(day).is_some_and(|day| day.start <= clock.now));
         let is_in_hours = self.hours.is_none_or(|(start, end)| {
             jiff::Timestamp::from_second(clock.now).is_ok_and(|now| {
-                let at = clock.zone.to_datetime(now);
-                let minute = u16::from(at.hour().unsigned_abs()) * 60
-                    + u16::from(at.minute().unsigned_abs());
+                let minute = minute_of_day(clock.zone.to_datetime(now).time());
                 if start <= end {
                     (start..end).contains(&minute)
                 } else {
@@ -105,6 +103,11 @@ impl Times {
         });
         has_begun && is_in_hours && !self.have_ended(clock)
     }
+}
+
+/// As [`Times::hours`] counts it.
+pub(crate) fn minute_of_day(at: jiff::civil::Time) -> u16 {
+    u16::from(at.hour().unsigned_abs()) * 60 + u16::from(at.minute().unsigned_abs())
 }
 
 /// The sections that these roles open to every one of these actions.

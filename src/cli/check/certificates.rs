@@ -24,7 +24,7 @@ pub(super) fn check(
         chain.first().and_then(Peer::of).map(|peer| peer.names).unwrap_or_default(),
     );
     let serves = |url: &&Base| {
-        let host = ServerName::try_from(url.host().trim_matches(['[', ']']));
+        let host = ServerName::try_from(url.bare_host());
         let own = chain.first().and_then(|der| webpki::EndEntityCert::try_from(der).ok());
         own.zip(host.ok())
             .is_some_and(|(own, host)| own.verify_is_valid_for_subject_name(&host).is_ok())

@@ -38,11 +38,8 @@ impl Idp {
         section: &str,
         call: &Call,
     ) -> Result<Found, Problem> {
-        let target = self.federation.context(context);
-        let gateway = self.federation.gateways().find(|one| {
-            self.context.is_served_by(&one.name)
-                && target.is_some_and(|target| target.is_served_by(&one.name))
-        });
+        let gateway =
+            self.federation.context(context).and_then(|target| self.gateways_to(target).next());
         let gateway =
             gateway.ok_or_else(|| Cause::Refused.because("no gateway serves both hospitals"))?;
         let home =

@@ -15,7 +15,7 @@ use anyhow::{Context as _, Result, ensure};
 use data_encoding::BASE64URL_NOPAD;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use serde::Deserialize;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
@@ -69,7 +69,7 @@ impl Wallets {
         let (url, host) = (&own.url, own.url.host().to_ascii_lowercase());
         ensure!(
             url.path().is_empty()
-                && host.trim_matches(['[', ']']).parse::<IpAddr>().is_err()
+                && url.ip_address().is_none()
                 && (url.is_tls() || host == "localhost"),
             "`url` must be https with a DNS name, or http://localhost, and have no path: passkeys work nowhere else"
         );

@@ -11,7 +11,7 @@ use crate::idp::scrub;
 use crate::idp::store;
 use crate::idp::wallet::grants::GRANT;
 use crate::idp::wallet::rows::{Ask, Grant, Granting, Wallet};
-use crate::policy::wallet::{Group, Names, Operation, Role, Times};
+use crate::policy::wallet::{Group, Names, Operation, Role, Times, minute_of_day};
 
 type Ids = Path<(String, String)>;
 
@@ -154,15 +154,7 @@ fn times_in(visit: &Visit) -> Result<Times, Stop> {
             .map(|text| text.parse::<jiff::civil::Date>().map(|day| day.to_string()))
             .transpose()
     };
-    let minute = |name| {
-        given(name)
-            .map(|text| {
-                text.parse::<jiff::civil::Time>().map(|at| {
-                    u16::from(at.hour().unsigned_abs()) * 60 + u16::from(at.minute().unsigned_abs())
-                })
-            })
-            .transpose()
-    };
+    let minute = |name| given(name).map(|text| text.parse().map(minute_of_day)).transpose();
     let (Ok(from), Ok(until), Ok(start), Ok(end)) =
         (day("from"), day("until"), minute("start"), minute("end"))
     else {
