@@ -29,14 +29,11 @@ struct Apart {
 }
 
 impl Apart {
-    /// `settings` are the IdPs'.
-    fn start(settings: &[(&str, &str)]) -> Self {
+    fn start() -> Self {
         let demo = Demo::start();
         let [own, other] = ["general", "psychiatric"].map(|name| {
             Replica::start(
-                demo.command(name, &["idp"])
-                    .envs([ADMIN, ("CROSSWARD_LISTEN", "127.0.0.1:0")])
-                    .envs(settings.iter().copied()),
+                demo.command(name, &["idp"]).envs([ADMIN, ("CROSSWARD_LISTEN", "127.0.0.1:0")]),
             )
         });
         demo.write(
@@ -104,8 +101,7 @@ fn milliseconds(mut samples: Vec<Sample>) -> [f64; 2] {
 }
 
 fn soak() -> bool {
-    // An IdP keeps a count for each live grant. By default none would expire within the run.
-    let apart = Apart::start(&[("CROSSWARD_LIMITS__GRANT_SECONDS", "60")]);
+    let apart = Apart::start();
     println!(
         "| minute | requests | resident MiB: gateway, caller's IdP, target's | file descriptors |\n|---|---|---|---|"
     );
@@ -129,7 +125,7 @@ fn main() -> ExitCode {
     if std::env::args().any(|argument| argument == "soak") {
         return ExitCode::from(u8::from(!soak()));
     }
-    let apart = Apart::start(&[]);
+    let apart = Apart::start();
     println!(
         "| search | a second | CPU, µs: gateway, caller's IdP, target's | their calls | added at {RATE} a second, ms: median, 99th |\n|---|---|---|---|---|"
     );
@@ -164,7 +160,7 @@ fn main() -> ExitCode {
         );
     }
 
-    let sizes = [(Apart::start(&[]), 500), (Apart::start(&[]), 5000)]
+    let sizes = [(Apart::start(), 500), (Apart::start(), 5000)]
         .map(|(apart, credentials)| (apart.fill(credentials), apart).1);
     let mut ratios = [(); 7].map(|()| {
         let [small, large] = sizes
