@@ -78,7 +78,7 @@ impl Explain {
         if let Some(store) =
             Store::open_existing(config.database()?, config.signer(&context)?).await?
         {
-            past.read(store.lease().await?.read(), &case.terms.purpose).await?;
+            past.read(store.lease().await?.read(), &case.terms.purpose, &config).await?;
         }
         let parties = judge.parties(&case).await?;
         let mut facts =

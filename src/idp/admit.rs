@@ -100,7 +100,7 @@ impl Idp {
         let purpose = self.policies.purposes.get(&case.terms.purpose);
         let (timing, mut past) = (Timing::of(purpose), Past::blank(case, &self.directory.keyring));
         let recall = in_time(async {
-            past.read(self.store.lease().await?.read(), &case.terms.purpose).await
+            past.read(self.store.lease().await?.read(), &case.terms.purpose, &self.config).await
         });
         let find = async {
             match judge.check_belief(&case.terms) {

@@ -1,5 +1,6 @@
 //! What the database has on the two people of a case: suspensions, sessions, credentials and grants.
 
+use super::Config;
 use super::case::Case;
 use super::judge::Judge;
 use super::session::Sessions;
@@ -47,6 +48,7 @@ impl Past {
         &mut self,
         mut reader: Reader<'_>,
         purpose: &str,
+        config: &Config,
     ) -> Result<(), StoreError> {
         let patient = reader.find(&mut self.patient).await?;
         self.handle = reader.find(&mut self.requester).await?;
@@ -57,7 +59,10 @@ impl Past {
             self.credentials = reader.credentials_of(patient).await?;
         }
         if let Some((patient, requester)) = patient.as_ref().zip(self.handle.as_ref()) {
-            self.held = Held::read(&mut reader, patient, (self.kind, requester)).await?;
+            // With no pages, nobody could revoke a grant, so none holds.
+            if config.wallet.is_some() {
+                self.held = Held::read(&mut reader, patient, (self.kind, requester)).await?;
+            }
             self.sessions = Sessions::read(reader, patient, requester, purpose).await?;
         }
         Ok(())

@@ -133,10 +133,6 @@ impl Held {
     pub(crate) fn granted(&self, case: &Case, judge: &Judge<'_>) -> Granted {
         let (terms, actions) = (&case.terms, || case.needs.iter().map(|need| need.action));
         let is_read = actions().all(|action| action == Action::Read);
-        // With no pages, nobody could revoke anything.
-        if judge.config.wallet.is_none() {
-            return Granted::default();
-        }
         if self.is_own && is_read && terms.caller == judge.config.context {
             return Granted { sections: [ALL.into()].into(), ..Granted::default() };
         }

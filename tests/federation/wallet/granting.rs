@@ -222,6 +222,20 @@ fn breaking_the_glass_and_a_waking_are_noticed_marked_and_reviewed() {
 }
 
 #[test]
+fn no_grant_holds_at_an_idp_that_has_no_wallet() {
+    let demo = Demo::start();
+    let (alice, agnes) = (alice(&demo), agnes(&demo, "general"));
+    alice.grant(&agnes, &[("read", "conditions")]);
+    let (system, with_wallet) =
+        (relative(&demo, "general", json!({})), demo.read("psychiatric/idp.toml"));
+    let (without, _) = with_wallet.split_once("[wallet]").unwrap();
+    for (config, status) in [(without, 403), (&with_wallet, 200)] {
+        demo.change(1, || demo.write("psychiatric/idp.toml", config));
+        assert_eq!(system.get("Condition").status, status);
+    }
+}
+
+#[test]
 fn wallets_and_grants_survive_a_key_rotation_on_any_replica() {
     let demo = Demo::on_either_database();
     let (alice, agnes) = (alice(&demo), agnes(&demo, "general"));
