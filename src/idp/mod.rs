@@ -82,7 +82,7 @@ pub(crate) struct Loaded {
     pub(crate) federation: Federation,
     pub(crate) context: Arc<Context>,
     pub(crate) signer: Signer,
-    directory: Directory,
+    pub(crate) directory: Directory,
     sealer: Sealer,
     pub(crate) policies: Policies,
     wallets: Option<Wallets>,

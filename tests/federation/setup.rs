@@ -111,8 +111,14 @@ fn check_passes_a_sound_federation_and_says_how_to_mend_each_fault() {
     let [gateway, federation] = ["gateway.toml", "federation.toml"].map(|name| demo.read(name));
     demo.write("moved.toml", &federation.replace(demo.idp("dispatch"), "https://localhost:1"));
     demo.write("renamed.toml", &federation.replace(demo.gateway(), "https://gw.test"));
+    demo.write("crossed.toml", &federation.replace(demo.idp("dispatch"), demo.idp("ambulance")));
     for (from, to, words) in [
         ("gateway-page.key", "lost.key", &["lost.key"][..]),
+        (
+            "federation.toml",
+            "crossed.toml",
+            &["FAILED  the IdP of dispatch", "certificate of ambulance"],
+        ),
         ("federation.toml", "moved.toml", &["FAILED  the IdP of dispatch", "Start it"]),
         ("federation.toml", "renamed.toml", &["names gw.test"]),
         (
@@ -128,6 +134,33 @@ fn check_passes_a_sound_federation_and_says_how_to_mend_each_fault() {
         let report = String::from_utf8(output.stdout).unwrap();
         assert!(
             output.status.code() == Some(1) && words.iter().all(|words| report.contains(words)),
+            "{report}"
+        );
+    }
+}
+
+#[test]
+fn check_finds_a_keyring_that_is_not_the_one_in_use() {
+    let demo = Demo::on_either_database();
+    demo.gp().get("Observation").ok();
+    let sound = demo.checked("psychiatric/idp.toml");
+    assert_eq!(sound.matches("ok      keyring").count(), 2, "{sound}");
+
+    let with = |keyring: &str, arguments: &[&str]| {
+        let mut command = demo.command("psychiatric", arguments);
+        command.env("CROSSWARD_KEYRING", demo.path(keyring));
+        command
+    };
+    succeeds(&mut with("new.toml", &["keys", "new"]));
+    std::fs::copy(demo.path("psychiatric/keyring.toml"), demo.path("ahead.toml")).unwrap();
+    succeeds(&mut with("ahead.toml", &["keys", "rotate"]));
+    for (keyring, is_orphaning) in [("new.toml", true), ("ahead.toml", false)] {
+        let output = with(keyring, &["check"]).output().unwrap();
+        let report = String::from_utf8(output.stdout).unwrap();
+        assert!(output.status.code() == Some(1) && report.contains("has other keys"), "{report}");
+        assert_eq!(
+            report.contains("FAILED  keyring: it lacks the key 1"),
+            is_orphaning,
             "{report}"
         );
     }

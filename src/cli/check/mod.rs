@@ -1,6 +1,7 @@
 //! `crossward check`: tries a member's configuration as far as can be done without changing anything.
 
 mod certificates;
+mod keyring;
 mod peers;
 
 use anyhow::{Result, bail, ensure};
@@ -135,7 +136,9 @@ impl Check {
         if !self.offline {
             let peers = Peers::new(&config.tls)?;
             let served = federation.contexts().filter(|context| context.is_served_by(&config.name));
-            findings.extend(peers::each(served.map(|context| peers.idp_as_gateway(context))).await);
+            let idps = served
+                .map(|context| peers.at_idp(federation, context, peers.idp_as_gateway(context)));
+            findings.extend(peers::each(idps).await);
             findings.extend(
                 peers::each(
                     repositories
@@ -150,7 +153,7 @@ impl Check {
 
     async fn idp(&self, path: &Path) -> Result<Vec<Finding>> {
         let config: idp::Config = from_file_and_environment(path)?;
-        let idp::Loaded { federation, context, signer, policies, .. } =
+        let idp::Loaded { federation, context, signer, directory, policies, .. } =
             idp::Loaded::new(&config, None)?;
         let mut findings = member(&config.tls, true, &federation, &context)?;
         for code in config.unknown_beliefs(&policies.purposes) {
@@ -163,7 +166,8 @@ impl Check {
         if self.offline {
             return Ok(findings);
         }
-        findings.push(match Store::open_existing(config.database()?, signer).await {
+        let store = Store::open_existing(config.database()?, signer).await;
+        findings.push(match &store {
             Ok(Some(_)) => Finding::ok("database", "it can be used"),
             Ok(None) if matches!(config.database()?, Location::Sqlite(path) if !can_make(&path)) => {
                 Finding::failed("database", "its file cannot be made", "Make the folder of `database`, and let this user write there.")
@@ -175,6 +179,10 @@ impl Check {
                 "Check `database`, and that this user may use it.",
             ),
         });
+        if let Ok(Some(store)) = &store {
+            findings.push(keyring::against_database(&directory.keyring, store).await?);
+        }
+        findings.extend(keyring::against_replicas(&directory.keyring, &config, &context).await?);
         if let Some(repository) = &config.repository {
             findings.extend(
                 peers::repository(&context.name, &Repository::new(repository, peers::PATIENCE)?)
@@ -183,7 +191,10 @@ impl Check {
         }
         // It may be checked before it is started, and before any gateway is.
         let peers = Peers::new(&config.tls)?;
-        findings.extend(peers.own_idp(&context).await.into_iter().map(Finding::only_warning));
+        let own = async {
+            peers.own_idp(&context).await.into_iter().map(Finding::only_warning).collect()
+        };
+        findings.extend(peers.at_idp(&federation, &context, own).await);
         let gateways = federation.gateways().filter(|gateway| context.is_served_by(&gateway.name));
         findings.extend(peers::each(gateways.map(|gateway| peers.gateway(gateway))).await);
         Ok(findings)
@@ -201,9 +212,8 @@ impl Check {
         let mut findings = member(&config.tls, false, &federation, context)?;
         if !self.offline {
             let peers = Peers::new(&config.tls)?;
-            findings.extend(
-                peers.idp_as_client(context).await.into_iter().chain(peers.gateway(gateway).await),
-            );
+            findings.extend(peers.at_idp(&federation, context, peers.idp_as_client(context)).await);
+            findings.extend(peers.gateway(gateway).await);
         }
         Ok(findings)
     }

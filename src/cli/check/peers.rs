@@ -2,28 +2,36 @@
 
 use anyhow::Result;
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use http::{Method, Request, Response, header};
 use serde_json::Value;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
 
 use super::Finding;
 use crate::fhir::url::Base;
 use crate::net::client::{Client, SendError};
 use crate::net::repository::Repository;
-use crate::net::tls::TlsFiles;
+use crate::net::tls::{Peer, TlsFiles};
 use crate::protocol::CLOCK_SKEW;
-use crate::protocol::federation::{Context, GatewayEntry};
+use crate::protocol::federation::{Context, Federation, GatewayEntry};
 use crate::protocol::messages::{CREDENTIALS, ENROL, EVENTS, KEYS, RESOLVE, TOKEN, WALLET, XACML};
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 /// A server's CapabilityStatement can be this long.
 const MAX_ANSWER: usize = 32 << 20;
+const CHECK_IDP_URL: &str = "Check `idp_url` in federation.toml.";
 const SAME_FEDERATION: &str = "Give it the same federation.toml as this member has.";
 
 type Answer = Result<Response<Vec<u8>>, SendError>;
 
-pub(super) struct Peers(Client);
+pub(super) struct Peers {
+    client: Client,
+    tls: TlsConnector,
+}
 
 /// Side by side, so that peers that are down do not add up.
 pub(super) async fn each(
@@ -34,7 +42,34 @@ pub(super) async fn each(
 
 impl Peers {
     pub(super) fn new(tls: &TlsFiles) -> Result<Self> {
-        Ok(Self(Client::new(tls.client()?, PATIENCE)))
+        let tls = tls.client()?;
+        Ok(Self { client: Client::new(tls.clone(), PATIENCE), tls: Arc::new(tls).into() })
+    }
+
+    /// What `calls` find, unless the server there is another context's, which may answer them just as well.
+    pub(super) async fn at_idp(
+        &self,
+        federation: &Federation,
+        context: &Context,
+        calls: impl Future<Output = Vec<Finding>>,
+    ) -> Vec<Finding> {
+        let (server, findings) =
+            join(timeout(PATIENCE, self.server(&context.idp_url)), calls).await;
+        match server.ok().flatten().and_then(|server| federation.context_of(&server.names)) {
+            Some(other) if other.name != context.name => vec![Finding::failed(
+                format_args!("the IdP of {}", context.name),
+                format_args!("{} shows a certificate of {}", context.idp_url, other.name),
+                CHECK_IDP_URL,
+            )],
+            _ => findings,
+        }
+    }
+
+    async fn server(&self, url: &Base) -> Option<Peer> {
+        let stream = TcpStream::connect((url.bare_host(), url.port())).await.ok()?;
+        let host = url.bare_host().to_owned().try_into().ok()?;
+        let stream = self.tls.connect(host, stream).await.ok()?;
+        Peer::of(stream.get_ref().1.peer_certificates()?.first()?)
     }
 
     async fn call(&self, method: Method, url: String) -> Answer {
@@ -43,7 +78,7 @@ impl Peers {
             .uri(url)
             .body(Bytes::new())
             .map_err(|_| SendError::Unsendable)?;
-        self.0.read(self.0.send_once(request).await?, MAX_ANSWER).await
+        self.client.read(self.client.send_once(request).await?, MAX_ANSWER).await
     }
 
     /// An IdP finds fault with an empty message only once it has recognised its gateway.
@@ -53,7 +88,7 @@ impl Peers {
             match status {
                 400 if body["error"] == "invalid_request" => Ok("it accepts this gateway"),
                 403 => Err(SAME_FEDERATION),
-                _ => Err("Check `idp_url` in federation.toml."),
+                _ => Err(CHECK_IDP_URL),
             }
         })
     }
@@ -64,7 +99,7 @@ impl Peers {
             match status {
                 200 => Ok("it accepts this certificate"),
                 403 => Err(SAME_FEDERATION),
-                _ => Err("Check `idp_url` in federation.toml."),
+                _ => Err(CHECK_IDP_URL),
             }
         })
     }

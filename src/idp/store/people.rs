@@ -93,6 +93,17 @@ impl Reader<'_> {
         Ok(count.unsigned_abs() as usize)
     }
 
+    /// The lowest version of which the keyring lacks the key that rows are under. It tries one row of each.
+    pub(crate) async fn first_unusable_key(&mut self, keyring: &Keyring) -> Stored<Option<i64>> {
+        let select = "SELECT handle, local_id, seal, key_version FROM person \
+            WHERE handle IN (SELECT min(handle) FROM person GROUP BY key_version) ORDER BY key_version";
+        let rows: Vec<(String, String, String, i64)> =
+            sqlx::query_as(select).fetch_all(&mut *self.0).await?;
+        let unusable =
+            rows.iter().find(|(handle, id, seal, _)| unseal(keyring, handle, id, seal).is_none());
+        Ok(unusable.map(|(.., version)| *version))
+    }
+
     async fn people_after(&mut self, handle: &str) -> Stored<Vec<(String, String, String, i64)>> {
         let select = "SELECT handle, local_id, seal, key_version FROM person WHERE handle > $1 ORDER BY handle LIMIT $2";
         Ok(sqlx::query_as(select).bind(handle).bind(PAGE).fetch_all(&mut *self.0).await?)
