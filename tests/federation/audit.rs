@@ -127,6 +127,38 @@ fn a_decision_that_cannot_be_recorded_is_a_refusal() {
 }
 
 #[test]
+#[ignore = "tests/interop/run postgres runs it last, since it leaves the server taking only TLS"]
+fn postgres_is_reached_over_tls_under_its_own_name_and_authority_only() {
+    let mut demo = Demo::on_either_database();
+    demo.certify("server", &["localhost"]);
+    let script =
+        "as_postgres tee db/server.crt <server.pem; as_postgres tee db/server.key <server.key
+        as_postgres chmod 600 db/server.key; as_postgres sed -i 's/^host /hostssl /' db/pg_hba.conf
+        as_postgres tee -a db/postgresql.conf <<<'ssl = on'; postgres_ctl restart";
+    succeeds(std::process::Command::new("bash").args(["-ec", script]).current_dir(demo.path("")));
+
+    let config: toml::Table = demo.read("psychiatric/idp.toml").parse().unwrap();
+    let plain = config["database"].as_str().unwrap();
+    let url = |host, ca| {
+        let server = plain.replace("127.0.0.1", host);
+        format!("{server}?sslmode=verify-full&sslrootcert={}", demo.path(ca))
+    };
+    for (url, cause) in [
+        (format!("{plain}?sslmode=disable"), "no encryption"),
+        (url("127.0.0.1", "ca.pem"), "not valid for name"),
+        (url("localhost", "general/saml.pem"), "UnknownIssuer"),
+    ] {
+        let error =
+            fails(demo.command("psychiatric", &["audit", "list"]).env("CROSSWARD_DATABASE", url));
+        assert!(error.contains(cause), "{error}");
+    }
+    demo.replace("psychiatric/idp.toml", plain, &url("localhost", "ca.pem"));
+    demo.restart();
+    assert_eq!(demo.gp().ids("Condition"), ["bipolar"]);
+    assert_eq!(demo.audited("list", "access").len(), 1);
+}
+
+#[test]
 fn after_kill_9_under_load_every_answered_request_has_its_record() {
     let demo = Demo::on_either_database();
     let callers = [
