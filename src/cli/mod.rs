@@ -117,7 +117,7 @@ fn execute(command: Command) -> Result<()> {
     match command {
         Command::Demo(options) => {
             log::start(options.log_level(), Some(LogFormat::Text));
-            block_on(demo::run(options))
+            demo::run(&options)
         }
         Command::Init(command) => command.run(),
         Command::Check(check) => block_on(check.run()),

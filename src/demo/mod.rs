@@ -74,13 +74,21 @@ struct Running {
     ready: Value,
 }
 
-pub(crate) async fn run(options: Options) -> Result<()> {
-    let Some(dir) = &options.dir else {
-        let scratch = tempfile::tempdir()?;
-        return story::tell(start(scratch.path(), &options).await?).await;
-    };
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    if let Some(dir) = &options.dir {
+        return runtime.block_on(keep_running(dir, options));
+    }
+    let scratch = tempfile::tempdir()?;
+    let told = runtime.block_on(async { story::tell(start(scratch.path(), options).await?).await });
+    // Before the folder goes, or a server would complain that its files are missing.
+    drop(runtime);
+    told
+}
+
+async fn keep_running(dir: &Path, options: &Options) -> Result<()> {
     let terminated = serve::termination()?;
-    let running = start(dir, &options).await?;
+    let running = start(dir, options).await?;
     running.folder.announce(&running.ready)?;
     eprintln!("{}", story::invitation(dir, &gateway_url(&running.gateway)));
     if let Some(url) = running.ready.pointer("/wallets/general").and_then(Value::as_str) {

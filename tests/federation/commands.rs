@@ -15,7 +15,9 @@ fn id(arguments: &[&str]) -> std::process::Command {
 
 #[test]
 fn the_demo_tells_its_story_in_one_screen() {
-    let story = succeeds(&mut crossward(&["demo"]));
+    let told = crossward(&["demo"]).output().unwrap();
+    let [story, log] = [told.stdout, told.stderr].map(|text| String::from_utf8(text).unwrap());
+    assert!(told.status.success() && !log.contains("ERROR"), "{log}");
     assert!(
         story.lines().count() <= 24 && story.lines().all(|line| line.chars().count() <= 80),
         "{story}"
